@@ -1,0 +1,1 @@
+"""Linear algebra on small matrices, shared by the distributions and the models."""

@@ -1,0 +1,106 @@
+"""Factorisations that are safe to differentiate and never wait for the device."""
+
+import math
+
+import torch
+from torch import Tensor
+
+JITTER_PER_POINT = 1e-13
+"""The smallest eigenvalue of a correlation matrix on l points is kept at l times this, or more."""
+
+DENSE_LIMIT_BYTES = 2 * 2**30
+"""The largest dense array that is formed as a side effect of a request."""
+
+WORK_BYTES = 2**22
+"""Batched work is cut into chunks whose arrays take about this much, so that they stay in cache."""
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """The identity with as many columns as ``matrix``, of its dtype and on its device."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The diagonal of each matrix in a batch."""
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def orthonormal_factor(matrix: Tensor) -> Tensor:
+    """The Q of the QR factorisation whose R has a positive diagonal. The input is not checked.
+
+    Fixing the signs makes Q a smooth function of the matrix, and uniform for a Gaussian one.
+    """
+    q, r = torch.linalg.qr(matrix)
+    return torch.where(diagonal(r).unsqueeze(-2) < 0, -q, q)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor. Where there is none, its diagonal is NaN and nothing is raised."""
+    tril, info = torch.linalg.cholesky_ex(matrix)
+    failure = torch.where(info > 0, tril.new_full((), math.nan), 0.0).unsqueeze(-1)
+    if tril.requires_grad:
+        return tril + torch.diag_embed(failure.expand(tril.shape[:-1]))
+    diagonal(tril).add_(failure)
+    return tril
+
+
+def triangular_inverse(tril: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix."""
+    return torch.linalg.solve_triangular(tril, identity_like(tril), upper=False)
+
+
+def cholesky_inverse(tril: Tensor) -> Tensor:
+    """The inverse of ``tril @ tril.mT``, as a product that keeps it positive semi-definite."""
+    root = triangular_inverse(tril)
+    return root.mT @ root
+
+
+def log_det(triangular: Tensor) -> Tensor:
+    """The log-determinant of ``triangular @ triangular.mT``."""
+    return 2 * diagonal(triangular).abs().log().sum(-1)
+
+
+def jitter(correlation: Tensor) -> Tensor:
+    """What must be added to the diagonal of K (..., l, l) before it is inverted, shape (...).
+
+    It is zero for a well-conditioned K, whose answers are then exact, and it grows continuously,
+    so that criteria do not jump. It carries no gradient.
+    """
+    rounding = torch.finfo(correlation.dtype).eps
+    floor = correlation.shape[-1] * max(JITTER_PER_POINT, 10 * rounding)
+    return (floor - torch.linalg.eigvalsh(correlation.detach())[..., 0]).clamp_min(0)
+
+
+def jittered(correlation: Tensor) -> Tensor:
+    """K with :func:`jitter` on its diagonal."""
+    return correlation + jitter(correlation)[..., None, None] * identity_like(correlation)
+
+
+def block_precision(gram: Tensor, correlation_inverse: Tensor) -> Tensor:
+    """B (..., kl, kl): block (i, j) of the Gram matrix G, times entry (i, j) of K^-1 (..., l, l)."""
+    l = correlation_inverse.shape[-1]
+    k = gram.shape[-1] // l
+    scale = correlation_inverse.repeat_interleave(k, dim=-1).unsqueeze(-2)
+    return (gram.unflatten(-2, (l, k)) * scale).flatten(-3, -2)
+
+
+def side_by_side(blocks: Tensor) -> Tensor:
+    """Lay matrices (..., l, r, k) next to each other, as one matrix (..., r, kl)."""
+    return blocks.transpose(-3, -2).flatten(-2)
+
+
+def chunks(count: int, item_size: int, device: torch.device) -> list[slice]:
+    """Cut a batch into nearly equal chunks, given the float64 entries of one item's work array."""
+    budget = WORK_BYTES if device.type == "cpu" else 64 * WORK_BYTES
+    parts = max(1, min(count, math.ceil(8 * count * item_size / budget)))
+    return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
+def check_dense_size(shape: tuple[int, ...], what: str, instead: str) -> None:
+    """Refuse a float64 array that would take more than :data:`DENSE_LIMIT_BYTES`."""
+    size = 8 * math.prod(shape)
+    if size > DENSE_LIMIT_BYTES:
+        raise ValueError(
+            f"{what}, of shape {tuple(shape)}, would take {size / 2**30:.1f} GB of memory; "
+            f"the limit is {DENSE_LIMIT_BYTES / 2**30:.0f} GB. {instead}"
+        )
