@@ -1,0 +1,129 @@
+"""Matrices that depend on the parameters through scalar functions."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from gps_torch.inputs import Array, as_tensor
+
+Sparse: TypeAlias = scipy.sparse.csr_array
+Matrix: TypeAlias = Array | scipy.sparse.sparray | scipy.sparse.spmatrix
+Coefficient: TypeAlias = float | Callable[[Tensor], Tensor | float]
+"""A number, or a scalar function of one parameter point, which comes as a tensor of shape (d,)."""
+
+Terms: TypeAlias = Sequence[Matrix | tuple[Coefficient, Matrix]]
+
+
+def as_sparse(matrix: Matrix, name: str, vector_is_row: bool = False) -> Sparse:
+    """A real, finite float64 CSR matrix. A vector becomes a column, or a row if so asked."""
+    if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+        entries = matrix.detach().cpu().to_sparse_coo().coalesce()
+        matrix = scipy.sparse.coo_array(
+            (entries.values().numpy(), tuple(entries.indices().numpy())), tuple(entries.shape)
+        )
+    if scipy.sparse.issparse(matrix):
+        array = scipy.sparse.coo_array(matrix)
+        array.data = as_tensor(array.data, name).numpy()
+    else:
+        array = as_tensor(matrix, name).detach().cpu().numpy()
+    if array.ndim == 1:
+        array = array.reshape((1, -1) if vector_is_row else (-1, 1))
+    if array.ndim != 2 or 0 in array.shape:
+        raise ValueError(f"{name} must be a matrix, sparse or dense; got shape {array.shape}.")
+    return scipy.sparse.csr_array(array)
+
+
+def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
+    """A coefficient at each of the points (m, d), shape (m,)."""
+    if not callable(coefficient):
+        return points.new_full(points.shape[:1], coefficient)
+
+    def at(point: Tensor) -> Tensor:
+        return torch.as_tensor(coefficient(point), dtype=point.dtype, device=point.device)
+
+    try:
+        try:
+            values = torch.func.vmap(at)(points)
+        except (RuntimeError, TypeError):
+            # Branches, NumPy and math cannot be vectorised, but work point by point.
+            values = torch.stack([at(point) for point in points])
+            if points.requires_grad and torch.is_grad_enabled() and not values.requires_grad:
+                raise ValueError(
+                    f"A coefficient of {name} is not differentiable. Write it with torch functions, "
+                    "or detach the parameter points."
+                ) from None
+    except IndexError as error:
+        raise ValueError(
+            f"A coefficient of {name} failed on a point of {points.shape[1]} parameter(s): {error}. It gets "
+            "one point p at a time, and reads p[0], p[1], ...; give every parameter that it needs."
+        ) from error
+    if values.numel() != len(points):
+        raise ValueError(
+            f"A coefficient of {name} must return one number for a point; got shape {tuple(values.shape[1:])}."
+        )
+    return values.reshape(-1)
+
+
+@dataclass(frozen=True)
+class AffineMatrix:
+    """M(theta) = sum_j f_j(theta) M_j.
+
+    Attributes:
+        name: What error messages call it.
+        coefficients: The f_j.
+        matrices: The M_j, all of one shape.
+    """
+
+    name: str
+    coefficients: tuple[Coefficient, ...]
+    matrices: tuple[Sparse, ...]
+
+    @classmethod
+    def parse(cls, value: Matrix | Terms, name: str, vector_is_row: bool = False) -> "AffineMatrix":
+        """Read a constant matrix, or a list of matrices and (coefficient, matrix) pairs to be summed."""
+        if _is_pair(value):
+            terms = [value]
+        elif isinstance(value, list | tuple) and any(_is_pair(t) or _is_matrix(t) for t in value):
+            terms = list(value)
+        else:
+            terms = [value]
+        coefficients, matrices = [], []
+        for j, term in enumerate(terms):
+            coefficient, matrix = term if _is_pair(term) else (1.0, term)  # type: ignore[misc]
+            label = name if len(terms) == 1 else f"{name}[{j}]"
+            if isinstance(matrix, list | tuple) and any(callable(item) for item in matrix):
+                raise ValueError(f"{label} must be a pair (coefficient, matrix), in that order.")
+            coefficients.append(coefficient)
+            matrices.append(as_sparse(matrix, label, vector_is_row))
+            if matrices[-1].shape != matrices[0].shape:
+                raise ValueError(
+                    f"{label} has shape {matrices[-1].shape}, but {name}[0] has shape {matrices[0].shape}; "
+                    "the terms of a sum must share one shape."
+                )
+        return cls(name, tuple(coefficients), tuple(matrices))  # type: ignore[arg-type]
+
+    def weights(self, points: Tensor) -> Tensor:
+        """The coefficients at the points (m, d), shape (m, terms)."""
+        return torch.stack([evaluate(f, points, self.name) for f in self.coefficients], dim=-1)
+
+    def __call__(self, point: Tensor) -> Sparse:
+        """The sum at one point (d,)."""
+        weights = self.weights(point.detach().unsqueeze(0))[0].tolist()
+        first, *rest = (weight * matrix for weight, matrix in zip(weights, self.matrices, strict=True))
+        return sum(rest, first)
+
+
+def _is_matrix(value: object) -> bool:
+    return getattr(value, "ndim", None) == 2
+
+
+def _is_pair(value: object) -> bool:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        return False
+    return callable(value[0]) or (isinstance(value[0], numbers.Real) and np.ndim(value[1]) > 0)
