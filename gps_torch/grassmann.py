@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction, once_differentiable
 
-from gps_torch.inputs import Array, as_real, check_finite, check_rank
+from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_rank
 from gps_torch.linalg.dense import diagonal, identity_like, orthonormal_factor
 
 __all__ = ["distance", "exp", "log", "orthonormalize", "principal_angles", "squared_distance"]
@@ -100,8 +100,7 @@ def _as_matrix(value: Array, name: str) -> Tensor:
 
 
 def _common_dtype(x: Tensor, other: Tensor, name: str) -> torch.dtype:
-    batches = zip(x.shape[-3::-1], other.shape[-3::-1], strict=False)
-    if x.shape[-2:] != other.shape[-2:] or any(a != b and 1 not in (a, b) for a, b in batches):
+    if x.shape[-2:] != other.shape[-2:] or not broadcasts(x.shape, other.shape):
         raise ValueError(
             f"x has shape {tuple(x.shape)} and {name} has shape {tuple(other.shape)}; they must share "
             "n and k, and their leading axes must broadcast."

@@ -104,6 +104,11 @@ def check_count(value: int, name: str, lowest: int = 1, highest: int | None = No
     return int(value)
 
 
+def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether two shapes broadcast together."""
+    return all(a == b or 1 in (a, b) for a, b in zip(reversed(first), reversed(second), strict=False))
+
+
 def shape_of(value: Array, name: str) -> tuple[int, ...]:
     """The shape of an array, without reading its entries where it can tell."""
     return tuple(value.shape if hasattr(value, "shape") else as_real(value, name).shape)

@@ -1,0 +1,119 @@
+"""What all distributions of subspaces share."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from gps_torch.distributions.support import grassmannian
+from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_rank
+from gps_torch.linalg.dense import orthonormal_factor
+
+
+class SubspaceDistribution(TorchDistribution):
+    """A distribution of subspaces whose draws are a differentiable map of a standard Gaussian.
+
+    A subspace is held as a basis, shape (n, k). Draws are orthonormal; any basis may be scored.
+
+    Args:
+        batch_shape: The shape of the batch of distributions.
+        event_shape: The shape of one draw, which ends in (n, k).
+        like: A tensor with the dtype and the device of the draws.
+        validate_args: Whether to check values. By default, as PyTorch's global setting says.
+    """
+
+    arg_constraints: ClassVar[dict[str, Constraint]] = {}  # type: ignore[misc]
+    support = grassmannian
+    has_rsample = True
+
+    def __init__(
+        self,
+        batch_shape: Sequence[int],
+        event_shape: Sequence[int],
+        like: Tensor,
+        validate_args: bool | None = None,
+    ) -> None:
+        # Subclasses check their own arguments, with messages that name the cause.
+        super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)
+        self._validate_args = self.validates(validate_args)
+        self._like = like.new_empty(()).detach()
+
+    @classmethod
+    def validates(cls, validate_args: bool | None) -> bool:
+        """Whether values are to be checked, given a constructor's ``validate_args``."""
+        return cls._validate_args if validate_args is None else validate_args
+
+    @property
+    def n(self) -> int:
+        """The ambient dimension."""
+        return self.event_shape[-2]
+
+    @property
+    def k(self) -> int:
+        """The dimension of the subspaces."""
+        return self.event_shape[-1]
+
+    @property
+    @abstractmethod
+    def standard_normal_shape(self) -> torch.Size:
+        """The shape of the standard Gaussian behind one draw."""
+
+    @abstractmethod
+    def from_standard_normal(self, z: Tensor) -> Tensor:
+        """Map standard Gaussians (..., *standard_normal_shape) to orthonormal draws."""
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Reparameterised draws, shape (*sample_shape, *batch_shape, *event_shape)."""
+        return self.from_standard_normal(self._standard_normal(sample_shape, self.standard_normal_shape))
+
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
+        """The same distribution with a larger batch shape. It shares its tensors with this one."""
+        wanted = torch.Size(batch_shape)
+        pairs = zip(reversed(self.batch_shape), reversed(wanted), strict=False)
+        if len(wanted) < len(self.batch_shape) or any(old not in (1, new) for old, new in pairs):
+            raise ValueError(f"Cannot expand the batch shape {tuple(self.batch_shape)} to {tuple(wanted)}.")
+        expanded = copy.copy(self)
+        expanded._batch_shape = wanted
+        return expanded
+
+    def __repr__(self) -> str:
+        shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
+        return f"{type(self).__name__}({shapes})"
+
+    def _standard_normal(self, sample_shape: Sequence[int], event_shape: Sequence[int]) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape, *event_shape)
+        return torch.randn(shape, dtype=self._like.dtype, device=self._like.device)
+
+    def _orthonormal(self, value: Array, name: str = "value") -> Tensor:
+        """Check bases that are to be scored, and return orthonormal ones of the same subspaces."""
+        given = as_real(value, name)
+        split = given.dim() - len(self.event_shape)
+        if split < 0 or given.shape[split:] != self.event_shape:
+            raise ValueError(
+                f"{name} must end in the event shape {tuple(self.event_shape)}, one basis vector a column; "
+                f"got {tuple(given.shape)}."
+            )
+        if not broadcasts(given.shape[:split], self.batch_shape):
+            raise ValueError(
+                f"{name} has shape {tuple(given.shape)}, whose leading axes do not broadcast with the "
+                f"batch shape {tuple(self.batch_shape)}."
+            )
+        bases = given.to(self._like)
+        if self._validate_args:
+            check_finite(bases, name)
+        factor = orthonormal_factor(bases)
+        if self._validate_args:
+            check_rank(factor.detach().mT @ bases.detach(), name, given.dtype)
+        return factor
+
+    def _batched(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
+        """Broadcast a result, whose last ``event_dim`` axes are its own, with the batch shape."""
+        split = tensor.dim() - event_dim
+        return tensor.expand(
+            *torch.broadcast_shapes(tensor.shape[:split], self.batch_shape), *[-1] * event_dim
+        )

@@ -1,0 +1,96 @@
+"""The law of the distance from an MACG draw to the mean, at a cost free of n.
+
+In the eigenbasis of Sigma a draw is the span of Lambda^(1/2) Z. With the first k rows marked 1 and
+the rest 2, the tangents of its angles to the mean are the singular values of
+Lambda_2^(1/2) Z_2 Z_1^-1 Lambda_1^(-1/2). Rows that hold only noise enter through a k-by-k Wishart
+matrix. The Gaussians come from a fixed seed, so a radius is repeatable, changes smoothly with
+Sigma, and leaves the global random state alone.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gps_torch.linalg.dense import chunks
+
+
+def radius(
+    variances: Tensor, noise: Tensor, n: int, k: int, level: Tensor, draws: int | None = None
+) -> Tensor:
+    """The ``level`` quantile of the distance to the mean, shape (*level.shape, m).
+
+    Args:
+        variances: The eigenvalues of Sigma less the noise, descending, shape (m, r).
+        noise: Shape (m,).
+        n: The ambient dimension.
+        k: The dimension of the subspaces.
+        level: Probabilities, a scalar or a vector.
+        draws: The size of the Monte Carlo sample; see :func:`default_draws`.
+    """
+    if n == 2:
+        return torch.atan(_axis_ratio(variances, noise) * torch.tan(math.pi / 2 * level).unsqueeze(-1))
+    samples = _distance_samples(variances, noise, n, k, draws)
+    return torch.cat([torch.quantile(sample, level, dim=-1) for _, sample in samples], dim=-1)
+
+
+def credible_level(
+    variances: Tensor, noise: Tensor, n: int, k: int, distance: Tensor, draws: int | None = None
+) -> Tensor:
+    """The probability within ``distance`` (m, s) of the mean, shape (m, s). It inverts :func:`radius`."""
+    if n == 2:
+        ratio = _axis_ratio(variances, noise).unsqueeze(-1)
+        return 2 / math.pi * torch.atan2(distance.sin(), ratio * distance.cos().clamp_min(0))
+    levels = []
+    for targets, sample in _distance_samples(variances, noise, n, k, draws):
+        below = torch.searchsorted(sample.sort(-1).values, distance[targets].contiguous())
+        levels.append(below.to(sample.dtype) / sample.shape[-1])
+    return torch.cat(levels)
+
+
+def default_draws(k: int) -> int:
+    """20,000 draws for lines, falling to 1,000 from k = 11 on, where distances vary far less."""
+    return max(1000, min(20_000, 120_000 // k**2))
+
+
+def _axis_ratio(variances: Tensor, noise: Tensor) -> Tensor:
+    """On G(1, 2) the tangent of the angle to the mean is Cauchy, with this scale."""
+    spectrum = torch.nn.functional.pad(variances, (0, 2 - variances.shape[-1])) + noise.unsqueeze(-1)
+    return (spectrum[:, 1] / spectrum[:, 0]).sqrt()
+
+
+def _distance_samples(
+    variances: Tensor, noise: Tensor, n: int, k: int, draws: int | None
+) -> Iterator[tuple[slice, Tensor]]:
+    """Yield a range of targets and their sampled distances (targets, draws), in bounded memory."""
+    draws = draws or default_draws(k)
+    r = max(k, variances.shape[-1])
+    rows = r + min(k, n - r)
+    spectrum = torch.nn.functional.pad(variances, (0, rows - variances.shape[-1])) + noise.unsqueeze(-1)
+    spectrum = spectrum.double()
+    for targets in chunks(len(spectrum), draws // 4, spectrum.device):
+        scale, tail = spectrum[targets, :k].rsqrt(), spectrum[targets, k:]
+        parts = []
+        for slopes in _slopes(n, k, r, draws, spectrum.device):
+            for part in chunks(len(slopes), k * k * max(tail.shape), spectrum.device):
+                outer = (slopes[part].unsqueeze(-1) * slopes[part].unsqueeze(-2)).flatten(-2)
+                square = (tail @ outer).unflatten(-1, (k, k)) * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
+                angles = torch.linalg.eigvalsh(square).clamp_min(0).sqrt().atan()
+                parts.append(torch.linalg.vector_norm(angles, dim=-1))
+        yield targets, torch.cat(parts).mT.to(variances.dtype)
+
+
+def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[Tensor]:
+    """Yield Z_2 Z_1^-1 for successive draws, with the n - r rows of noise reduced to at most k."""
+    generator = np.random.default_rng(0)
+    for part in chunks(draws, (r + k) * k, torch.device("cpu")):
+        z = generator.standard_normal((part.stop - part.start, r + min(k, n - r), k))
+        if n - r > k:
+            # Bartlett's triangular factor has the Gram matrix of n - r Gaussian rows.
+            z[:, r:] = np.triu(z[:, r:])
+            index = np.arange(k)
+            z[:, r + index, index] = np.sqrt(generator.chisquare(n - r - index, (len(z), k)))
+        gaussians = torch.as_tensor(z, device=device)
+        yield gaussians[:, k:] @ torch.linalg.inv_ex(gaussians[:, :k]).inverse
