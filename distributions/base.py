@@ -115,5 +115,5 @@ class SubspaceDistribution(TorchDistribution):
         """Broadcast a result, whose last ``event_dim`` axes are its own, with the batch shape."""
         split = tensor.dim() - event_dim
         return tensor.expand(
-            *torch.broadcast_shapes(tensor.shape[:split], self.batch_shape), *[-1] * event_dim
+            torch.broadcast_shapes(tensor.shape[:split], self.batch_shape) + tensor.shape[split:]
         )

@@ -79,7 +79,7 @@ def _distance_samples(
                 square = (tail @ outer).unflatten(-1, (k, k)) * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
                 angles = torch.linalg.eigvalsh(square).clamp_min(0).sqrt().atan()
                 parts.append(torch.linalg.vector_norm(angles, dim=-1))
-        yield targets, torch.cat(parts).mT.to(variances.dtype)
+        yield targets, torch.cat(parts).mT.contiguous().to(variances.dtype)
 
 
 def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[Tensor]:
