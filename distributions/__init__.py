@@ -1,0 +1,25 @@
+"""Pyro distributions of subspaces and of subspace-valued functions.
+
+A subspace is held as a basis, shape (n, k). Densities are relative to the uniform law, and depend on
+the subspace alone.
+"""
+
+from gps_torch.distributions.base import SubspaceDistribution
+from gps_torch.distributions.latent import LatentSubspaceProcess
+from gps_torch.distributions.macg import MACG
+from gps_torch.distributions.paths import PosteriorSubspaceProcess
+from gps_torch.distributions.reparam import SubspaceReparam
+from gps_torch.distributions.sequential import SequentialSubspaceProcess
+from gps_torch.distributions.support import grassmannian
+from gps_torch.distributions.uniform import GrassmannUniform
+
+__all__ = [
+    "MACG",
+    "GrassmannUniform",
+    "LatentSubspaceProcess",
+    "PosteriorSubspaceProcess",
+    "SequentialSubspaceProcess",
+    "SubspaceDistribution",
+    "SubspaceReparam",
+    "grassmannian",
+]

@@ -27,8 +27,8 @@ class SubspaceDistribution(TorchDistribution):
         validate_args: Whether to check values. By default, as PyTorch's global setting says.
     """
 
-    arg_constraints: ClassVar[dict[str, Constraint]] = {}  # type: ignore[misc]
-    support = grassmannian
+    arg_constraints: ClassVar[dict[str, Constraint]] = {}
+    support: Constraint = grassmannian
     has_rsample = True
 
     def __init__(
@@ -67,6 +67,10 @@ class SubspaceDistribution(TorchDistribution):
     def from_standard_normal(self, z: Tensor) -> Tensor:
         """Map standard Gaussians (..., *standard_normal_shape) to orthonormal draws."""
 
+    def to_standard_normal(self, bases: Array) -> Tensor | None:
+        """A Gaussian whose draw is near ``bases``, to start inference from; None if there is no way back."""
+        return None
+
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Reparameterised draws, shape (*sample_shape, *batch_shape, *event_shape)."""
         return self.from_standard_normal(self._standard_normal(sample_shape, self.standard_normal_shape))
@@ -89,8 +93,7 @@ class SubspaceDistribution(TorchDistribution):
         shape = (*sample_shape, *self.batch_shape, *event_shape)
         return torch.randn(shape, dtype=self._like.dtype, device=self._like.device)
 
-    def _orthonormal(self, value: Array, name: str = "value") -> Tensor:
-        """Check bases that are to be scored, and return orthonormal ones of the same subspaces."""
+    def _shaped(self, value: Array, name: str) -> Tensor:
         given = as_real(value, name)
         split = given.dim() - len(self.event_shape)
         if split < 0 or given.shape[split:] != self.event_shape:
@@ -103,6 +106,11 @@ class SubspaceDistribution(TorchDistribution):
                 f"{name} has shape {tuple(given.shape)}, whose leading axes do not broadcast with the "
                 f"batch shape {tuple(self.batch_shape)}."
             )
+        return given
+
+    def _orthonormal(self, value: Array, name: str = "value") -> Tensor:
+        """Check bases that are to be scored, and return orthonormal ones of the same subspaces."""
+        given = self._shaped(value, name)
         bases = given.to(self._like)
         if self._validate_args:
             check_finite(bases, name)
@@ -110,6 +118,11 @@ class SubspaceDistribution(TorchDistribution):
         if self._validate_args:
             check_rank(factor.detach().mT @ bases.detach(), name, given.dtype)
         return factor
+
+    def _uniform_log_prob(self, value: Array) -> Tensor:
+        """Zero for each event in ``value``, which is factorised only to validate it."""
+        bases = self._orthonormal(value) if self._validate_args else self._shaped(value, "value")
+        return self._batched(self._like.new_zeros(bases.shape[: -len(self.event_shape)]))
 
     def _batched(self, tensor: Tensor, event_dim: int = 0) -> Tensor:
         """Broadcast a result, whose last ``event_dim`` axes are its own, with the batch shape."""

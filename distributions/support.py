@@ -34,6 +34,9 @@ class _Grassmannian(constraints.Constraint):
 grassmannian = _Grassmannian()
 """The support of every distribution of one subspace."""
 
+subspace_paths = constraints.independent(grassmannian, 1)
+"""The support of a process: one subspace at each of m points, shape (..., m, n, k)."""
+
 
 class GaussianLift(Transform):
     """The map from a free matrix Z (..., n, k) to an orthonormal basis of its span.

@@ -1,0 +1,102 @@
+"""What the random subspace functions share: their correlation matrix, and a root of it."""
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction, once_differentiable
+
+from gps_torch.distributions.base import SubspaceDistribution
+from gps_torch.distributions.support import subspace_paths
+from gps_torch.inputs import Array, as_real, check_count, check_finite
+from gps_torch.linalg.dense import diagonal
+
+USE_REPARAMETERISER = (
+    "To infer it, wrap the model in pyro.poutine.reparam(model, config={name: SubspaceReparam()}), "
+    "with SubspaceReparam from gps_torch.distributions. Sampling and Predictive need nothing."
+)
+
+
+class PriorSubspaceProcess(SubspaceDistribution):
+    """A law of subspaces at m points, each of them uniform, tied together by a correlation matrix."""
+
+    support = subspace_paths
+
+    def __init__(self, K: Array, n: int, k: int, validate_args: bool | None = None) -> None:
+        correlation = as_real(K.to_dense() if hasattr(K, "to_dense") else K, "K")
+        shape = correlation.shape
+        if len(shape) < 2 or not 0 < shape[-1] == shape[-2]:
+            raise ValueError(f"K must be a square correlation matrix (..., m, m); got shape {tuple(shape)}.")
+        n = check_count(n, "n", 2)
+        k = check_count(k, f"k, for n = {n},", 1, n - 1)
+        if self.validates(validate_args):
+            _check_correlation(correlation.detach())
+        self._correlation = correlation
+        super().__init__(shape[:-2], (shape[-1], n, k), correlation, validate_args)
+
+    @property
+    def correlation(self) -> Tensor:
+        """K as it was given, shape (..., m, m)."""
+        return self._batched(self._correlation, 2)
+
+
+def unit_diagonal(covariance: Tensor) -> Tensor:
+    """The correlation matrix of a covariance matrix (..., m, m)."""
+    scale = diagonal(covariance).rsqrt()
+    return covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+
+
+def _check_correlation(matrix: Tensor) -> None:
+    check_finite(matrix, "K")
+    if not (diagonal(matrix) > 0).all():
+        raise ValueError("K must have a positive diagonal, as a correlation matrix has ones there.")
+    matrix = unit_diagonal(matrix)
+    # Kernels that take the root of a squared distance are good to half the digits only.
+    tolerance = max(1e-6, torch.finfo(matrix.dtype).eps ** 0.5)
+    if ((matrix - matrix.mT).abs() > tolerance).any():
+        raise ValueError("K must be symmetric: the kernel between the points and themselves.")
+    spectrum = torch.linalg.eigvalsh(matrix)
+    if (spectrum[..., 0] < -tolerance * spectrum[..., -1]).any():
+        raise ValueError(
+            f"K must be positive semi-definite, but has an eigenvalue of {spectrum.min():.3g}. "
+            "Build it with a valid kernel."
+        )
+
+
+def covariance_root(covariance: Tensor) -> Tensor:
+    """A matrix S (..., m, m) with S S' equal to a covariance that may be singular or slightly indefinite.
+
+    It is the symmetric root. On a fine grid a Cholesky factor hangs on its jitter, so that it changes
+    erratically with the hyperparameters; this one does not. Its rows are then scaled to give each
+    variance exactly, which keeps a zero variance at zero and a tiny one accurate.
+    """
+    root = _SymmetricRoot.apply(covariance)
+    wanted, reached = diagonal(covariance), root.square().sum(-1)
+    alive = (wanted > 0) & (reached > 0)
+    # The inner selections keep the slope of the square root at zero out of the gradient.
+    ratio = torch.where(alive, wanted, 1.0) / torch.where(alive, reached, 1.0)
+    return root * torch.where(alive, ratio.sqrt(), 0.0).unsqueeze(-1)
+
+
+class _SymmetricRoot(torch.autograd.Function):
+    """Its backward solves S dS + dS S = dK, in which no gap between eigenvalues appears."""
+
+    @staticmethod
+    def forward(ctx: BackwardCFunction, matrix: Tensor) -> Tensor:
+        # A sampler's wild step may give NaN, which must be rejected by the sampler and not raise here.
+        values, vectors = torch.linalg.eigh(((matrix + matrix.mT) / 2).nan_to_num(0.0, 0.0, 0.0))
+        roots = values.clamp_min(0).sqrt()
+        ctx.save_for_backward(roots, vectors)
+        return vectors * roots.unsqueeze(-2) @ vectors.mT + 0 * matrix
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: BackwardCFunction, grad: Tensor) -> Tensor:
+        roots, vectors = list(ctx.saved_tensors)
+        sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
+        rounding = torch.finfo(roots.dtype).eps ** 0.5 * roots[..., -1:, None]
+        inner = vectors.mT @ (grad + grad.mT) @ vectors / 2
+        return vectors @ torch.where(sums > rounding, inner / sums, 0.0) @ vectors.mT
+
+
+def mix_points(root: Tensor, matrices: Tensor) -> Tensor:
+    """Combine matrices (..., l, n, k) linearly, with the rows of ``root`` (..., m, l) as weights."""
+    return torch.einsum("...ml,...lnk->...mnk", root, matrices)

@@ -1,0 +1,55 @@
+"""Inference on the standard Gaussian behind a random subspace."""
+
+import pyro
+from pyro.distributions import Delta, Independent, Normal
+from pyro.infer.reparam.reparam import Reparam, ReparamMessage, ReparamResult
+
+from gps_torch.distributions.base import SubspaceDistribution
+
+
+class SubspaceReparam(Reparam):
+    """Replace a latent subspace ``name`` by the standard Gaussian site ``name_normal`` behind it.
+
+    The subspace becomes a deterministic site. This is the only way to infer a
+    :class:`LatentSubspaceProcess` or a posterior path, and it is faster than the default wherever the
+    prior is more concentrated than the likelihood. An observed site is left as it is.
+
+    ``init_to_value`` on ``name`` is followed for :class:`GrassmannUniform` and
+    :class:`LatentSubspaceProcess`. For other laws Pyro warns, and starts from a draw of the prior.
+
+    Example:
+        >>> from gps_torch.distributions import GrassmannUniform
+        >>> def model():
+        ...     return pyro.sample("plane", GrassmannUniform(5, 2))
+        >>> model = pyro.poutine.reparam(model, config={"plane": SubspaceReparam()})
+        >>> pyro.poutine.trace(model).get_trace().stochastic_nodes
+        ['plane_normal']
+    """
+
+    def apply(self, msg: ReparamMessage) -> ReparamResult:
+        """Rewrite one sample site, as ``pyro.poutine.reparam`` asks."""
+        name, value = msg["name"], msg["value"]
+        if msg["is_observed"]:
+            return {"fn": msg["fn"], "value": value, "is_observed": True}
+        law, event_dim = self._unwrap(msg["fn"])
+        if not isinstance(law, SubspaceDistribution):
+            raise ValueError(
+                f"SubspaceReparam needs a distribution from gps_torch.distributions, but the site "
+                f"{name!r} has a {type(law).__name__}. Leave that site out of the config."
+            )
+        shape = law.standard_normal_shape
+        gaussian = Normal(law._like.new_zeros(()), law._like.new_ones(()), validate_args=False)
+        own_dims = event_dim - law.event_dim + len(shape)
+        noise_law = Independent(gaussian.expand(law.batch_shape + shape), own_dims, validate_args=False)
+
+        # A value at a latent site comes from an initialiser, and Pyro marks those of its default ones.
+        chosen = value is not None and getattr(value, "_pyro_custom_init", True)
+        start = law.to_standard_normal(value) if value is not None and chosen else None
+        z = pyro.sample(f"{name}_normal", noise_law, obs=start, infer={"is_observed": False})
+        if value is not None and not getattr(z, "_pyro_custom_init", True):
+            # Most defaults put the Gaussian at zero, where its span has no gradient.
+            z.normal_()
+        if value is None or start is None:
+            value = law.from_standard_normal(z)
+        fn = Delta(value, event_dim=event_dim, validate_args=False).mask(False)
+        return {"fn": fn, "value": value, "is_observed": True}
