@@ -65,7 +65,7 @@ def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
         ) from error
     if values.numel() != len(points):
         raise ValueError(
-            f"A coefficient of {name} must return one number for a point; got shape {tuple(values.shape[1:])}."
+            f"A coefficient of {name} must return one number; got shape {tuple(values.shape[1:])}."
         )
     return values.reshape(-1)
 
@@ -99,7 +99,9 @@ class AffineMatrix:
             label = name if len(terms) == 1 else f"{name}[{j}]"
             if isinstance(matrix, list | tuple) and any(callable(item) for item in matrix):
                 raise ValueError(f"{label} must be a pair (coefficient, matrix), in that order.")
-            coefficients.append(coefficient)
+            coefficients.append(
+                coefficient if callable(coefficient) else as_tensor(coefficient, label).item()
+            )
             matrices.append(as_sparse(matrix, label, vector_is_row))
             if matrices[-1].shape != matrices[0].shape:
                 raise ValueError(
