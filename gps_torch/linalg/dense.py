@@ -1,9 +1,13 @@
 """Factorisations that are safe to differentiate and never wait for the device."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.utils.checkpoint import checkpoint
 
 JITTER_PER_POINT = 1e-13
 """The smallest eigenvalue of a correlation matrix on l points is kept at l times this, or more."""
@@ -96,6 +100,19 @@ def chunks(count: int, item_size: int, device: torch.device) -> list[slice]:
     return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
 
 
+def map_chunks(function: Callable[[Tensor], Tensor], items: Tensor, item_size: int, axis: int = 0) -> Tensor:
+    """Apply a function to :func:`chunks` of the items, and join the results along an axis.
+
+    If the graph of all chunks would be too large to keep, the backward pass computes them again. The
+    first is always kept, since it may fill caches that a second run would find full.
+    """
+    first, *rest = chunks(len(items), item_size, items.device)
+    results = [function(items[first])]
+    if results[0].requires_grad and 400 * item_size * len(items) > DENSE_LIMIT_BYTES:
+        function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+    return torch.cat(results + [function(items[part]) for part in rest], axis)
+
+
 def check_dense_size(shape: tuple[int, ...], what: str, instead: str) -> None:
     """Refuse a float64 array that would take more than :data:`DENSE_LIMIT_BYTES`."""
     size = 8 * math.prod(shape)
@@ -104,3 +121,28 @@ def check_dense_size(shape: tuple[int, ...], what: str, instead: str) -> None:
             f"{what}, of shape {tuple(shape)}, would take {size / 2**30:.1f} GB of memory; "
             f"the limit is {DENSE_LIMIT_BYTES / 2**30:.0f} GB. {instead}"
         )
+
+
+def known_cholesky(matrix: Tensor, tril: Tensor) -> Tensor:
+    """A Cholesky factor that was computed before, as a differentiable function of its matrix."""
+    return _KnownCholesky.apply(matrix, tril)
+
+
+class _KnownCholesky(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: BackwardCFunction, matrix: Tensor, tril: Tensor) -> Tensor:
+        result = tril.view_as(tril)
+        ctx.save_for_backward(result)
+        return result
+
+    @staticmethod
+    def backward(ctx: BackwardCFunction, grad: Tensor) -> tuple[Tensor, None]:
+        (tril,) = ctx.saved_tensors
+        lower = (tril.mT @ grad).tril()
+        half = torch.linalg.solve_triangular(tril.mT, (lower + lower.tril(-1).mT) / 2, upper=True)
+        return torch.linalg.solve_triangular(tril, half, upper=False, left=False), None
+
+
+def diagonal_blocks(matrix: Tensor, k: int) -> Tensor:
+    """The k-by-k blocks (l, k, k) on the diagonal of a matrix (kl, kl)."""
+    return matrix.unflatten(1, (-1, k)).unflatten(0, (-1, k)).diagonal(dim1=0, dim2=2).permute(2, 0, 1)

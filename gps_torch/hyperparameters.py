@@ -1,0 +1,138 @@
+"""A model's trainable hyperparameters as one bounded vector, for an optimiser to search."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import PeriodicKernel
+from torch import Tensor
+
+from gps_torch.inputs import Array, UnitBox, as_tensor, varies
+from gps_torch.models import SubspaceModel
+from gps_torch.models.kernel import DefaultKernel
+
+Bounds: TypeAlias = tuple[Array, Array] | Mapping[str, tuple[Array, Array]]
+"""(low, high) for all length-scales, or such pairs by hyperparameter name."""
+
+
+@dataclass(frozen=True)
+class Hyperparameter:
+    """One trainable tensor. It is searched by its logarithm if it is positive, else by its raw value.
+
+    Attributes:
+        raw_name: Its name in ``model.named_parameters()``.
+        constraint: The map from its raw value to its value, if it has one.
+        logarithmic: Whether it is searched by its logarithm.
+        start: Its present value, within the bounds, on the scale of the search.
+        low: The lower bounds, on that scale.
+        high: The upper bounds.
+    """
+
+    raw_name: str
+    constraint: Interval | None
+    logarithmic: bool
+    start: Tensor
+    low: Tensor
+    high: Tensor
+
+    @property
+    def name(self) -> str:
+        """The name of its value, such as ``covar_module.lengthscale``."""
+        return self.raw_name.replace("raw_", "")
+
+    def raw(self, position: Tensor) -> Tensor:
+        """The raw value at a position (flat) of the search."""
+        value = self.value(position).view(self.start.shape)
+        return value if self.constraint is None else self.constraint.inverse_transform(value)
+
+    def value(self, position: Tensor) -> Tensor:
+        """The value at a position of the search."""
+        return position.exp() if self.logarithmic else position
+
+
+def trainable(model: SubspaceModel, bounds: Bounds | None) -> list[Hyperparameter]:
+    """The hyperparameters that require a gradient, with the given bounds or the default ones."""
+    found = [entry for entry in model.named_parameters_and_constraints() if entry[1].requires_grad]
+    names = [name.replace("raw_", "") for name, _, _ in found]
+    if isinstance(bounds, Mapping):
+        given = dict(bounds)
+    else:
+        given = {} if bounds is None else {name: bounds for name in names if name.endswith("lengthscale")}
+        if bounds is not None and not given:
+            raise ValueError(
+                f"bounds=(low, high) is for length-scales; the trainable hyperparameters are {names}."
+            )
+    for key in given:
+        if not any(_names(key, name) for name in names):
+            raise ValueError(f"bounds names {key!r}, but the trainable hyperparameters are {names}.")
+    result = []
+    for name, (raw_name, raw, constraint) in zip(names, found, strict=True):
+        pairs = [pair for key, pair in given.items() if _names(key, name)]
+        value = (raw if constraint is None else constraint.transform(raw)).detach()
+        positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
+        low, high = _given(pairs[-1], name, value) if pairs else _default(model, name, value, positive)
+        if constraint is not None:
+            low, high = _within(constraint, low, high, name, given=bool(pairs))
+        start = value.clamp(low, high)
+        parts = [part.expand(value.shape) for part in (start, low, high)]
+        result.append(
+            Hyperparameter(raw_name, constraint, positive, *(p.log() if positive else p for p in parts))
+        )
+    return result
+
+
+def _names(key: str, name: str) -> bool:
+    return name == key or name.endswith(f".{key}")
+
+
+def _given(pair: tuple[Array, Array], name: str, value: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        low, high = (as_tensor(side, "bounds").to(value).expand(value.shape) for side in pair)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"The bounds of {name} must be a finite pair (low, high); got {pair!r}.") from error
+    if (low >= high).any() or (name.endswith(("lengthscale", "nugget")) and (low <= 0).any()):
+        raise ValueError(f"The bounds of {name} must have 0 < low < high; got {pair!r}.")
+    return low, high
+
+
+def _default(model: SubspaceModel, name: str, value: Tensor, positive: bool) -> tuple[Tensor, Tensor]:
+    """A range about the rule of thumb for a length-scale; for the others, one that is merely wide."""
+    one = torch.ones_like(value)
+    if name == "nugget":
+        return value.clamp_max(1e-12), value.clamp_min(10)
+    if not name.endswith("lengthscale"):
+        return (value / 1e4, value * 1e4) if positive else (-math.inf * one, math.inf * one)
+    kernel, rule = model.get_submodule(name.rpartition(".")[0]), model.rule_of_thumb()
+    if model.scales_inputs and isinstance(kernel, DefaultKernel):
+        return rule / 3 * one, rule * 3 * one
+    points = model.train_inputs[0]
+    points = model.unit_points(points) if model.scales_inputs else points
+    if getattr(kernel, "active_dims", None) is not None:
+        points = points[:, kernel.active_dims]
+    ranges = UnitBox.around(points).width
+    if isinstance(kernel, PeriodicKernel):
+        shortest, longest = one, one / rule  # Its length-scale has no unit.
+    elif value.numel() == len(ranges):
+        shortest = longest = ranges
+    else:
+        moving = varies(points)
+        shortest, longest = (ranges[moving] if moving.any() else ranges).aminmax()
+    return (rule * shortest / 10).minimum(value), (rule * longest * 10).maximum(value)
+
+
+def _within(constraint: Interval, low: Tensor, high: Tensor, name: str, given: bool) -> tuple[Tensor, Tensor]:
+    """Cut bounds to just inside a constraint, whose own ends have infinite raw values."""
+    floor, ceiling = constraint.lower_bound.to(low), constraint.upper_bound.to(low)
+    floor = floor + 1e-6 * floor.abs().nan_to_num(posinf=0.0) + 1e-300
+    ceiling = ceiling - 1e-6 * ceiling.abs().nan_to_num(posinf=0.0)
+    if not given:
+        # A finite interval is the user's own choice of bounds.
+        chosen = (constraint.lower_bound > 0) & ceiling.isfinite()
+        low, high = torch.where(chosen, floor, low), torch.where(ceiling.isfinite(), ceiling, high)
+    low, high = low.maximum(floor), high.minimum(ceiling)
+    if (low > high).any():
+        raise ValueError(f"The bounds of {name} lie outside its constraint, {constraint}.")
+    return low, high

@@ -1,0 +1,8 @@
+"""The GPyTorch models, and the distributions that they return."""
+
+from gps_torch.models.base import SubspaceModel
+from gps_torch.models.exact import SubspaceGP
+from gps_torch.models.local import LocalSubspaceGP
+from gps_torch.models.posterior import SubspacePosterior
+
+__all__ = ["LocalSubspaceGP", "SubspaceGP", "SubspaceModel", "SubspacePosterior"]

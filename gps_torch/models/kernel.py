@@ -1,0 +1,72 @@
+"""From a GPyTorch kernel to correlations."""
+
+import torch
+from gpytorch.kernels import Kernel, RBFKernel
+from torch import Tensor
+
+
+class DefaultKernel(RBFKernel):
+    """GPyTorch's RBF kernel, except that a length-scale given as a float is not rounded to float32."""
+
+    def _set_lengthscale(self, value: Tensor) -> None:
+        raw = self.raw_lengthscale
+        super()._set_lengthscale(torch.as_tensor(value, dtype=raw.dtype, device=raw.device))
+
+
+def rule_of_thumb(l: int, d: int, neighbors: int | None = None) -> float:
+    """The paper's length-scale 3 d^1.5 / l, for l points in the unit box of d parameters.
+
+    With several parameters that rule shrinks faster than the gaps between the points, so it is kept
+    above half a typical gap; this first matters near l = 300 for d = 2 and l = 175 for d = 3. For a
+    local model it is applied to the box that the neighbours fill.
+    """
+    used = min(l, neighbors or l)
+    return max(3 * d**1.5 / used * (used / l) ** (1 / d), l ** (-1 / d) / 2)
+
+
+def check_kernel(kernel: object, points: Tensor) -> None:
+    """Refuse what is no single scalar kernel of the points (l, d)."""
+    if not isinstance(kernel, Kernel):
+        raise ValueError(f"covar_module must be a GPyTorch kernel, such as MaternKernel(); got {kernel!r}.")
+    if kernel.batch_shape:
+        raise ValueError(f"covar_module has the batch shape {tuple(kernel.batch_shape)}; it must have none.")
+    kernel.to(points)
+    try:
+        with torch.no_grad():
+            shape = kernel(points[:2]).to_dense().shape
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"covar_module cannot take points of {points.shape[-1]} parameters; "
+            f"check its ard_num_dims and active_dims. {error}"
+        ) from error
+    if shape != (len(points[:2]),) * 2:
+        raise ValueError("covar_module must have one output a point; multitask kernels have several.")
+
+
+def coincide(first: Tensor, second: Tensor) -> Tensor:
+    """Which of the points (..., l, d) equal which of (..., m, d), shape (..., l, m)."""
+    return (first.unsqueeze(-2) == second.unsqueeze(-3)).all(-1)
+
+
+def correlation(kernel: Kernel, first: Tensor, second: Tensor | None = None) -> Tensor:
+    """The kernel normalised to a correlation, shape (..., l, m). Pass the training points first.
+
+    GPyTorch centres distances on the first argument, so a far target there would cost the others
+    their digits.
+    """
+    if second is None:
+        covariance = kernel(first).to_dense()
+        covariance = (covariance + covariance.mT) / 2
+        rows = columns = _inverse_deviation(kernel, first)
+    else:
+        covariance = kernel(first, second).to_dense()
+        both = _inverse_deviation(kernel, torch.cat([first, second], -2))
+        rows, columns = both.split([first.shape[-2], second.shape[-2]], -1)
+    # Kernels that take the root of a squared distance miss 1 by 4e-8 between a point and itself.
+    same = coincide(first, first if second is None else second)
+    return torch.where(same, 1.0, covariance * (rows.unsqueeze(-1) * columns.unsqueeze(-2)))
+
+
+def _inverse_deviation(kernel: Kernel, points: Tensor) -> Tensor:
+    flat = points.reshape(-1, points.shape[-1])
+    return kernel(flat, diag=True).to_dense().reshape(points.shape[:-1]).rsqrt()

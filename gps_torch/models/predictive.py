@@ -1,0 +1,159 @@
+"""A model's predictive covariances, Q F F' Q' + noise I, with F made a few targets at a time."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gps_torch.distributions.covariance import Covariance, low_rank_log_density
+from gps_torch.grassmann import angles_between
+from gps_torch.linalg.dense import check_dense_size, map_chunks
+from gps_torch.linalg.spectral import top_eigenpairs
+from gps_torch.storage.basis import GlobalBasis
+
+
+class PredictiveCovariance(Covariance):
+    """The covariances at m targets. A subclass gives the factor; F is ``size`` times that.
+
+    Args:
+        basis: Q, shape (n, r).
+        k: The dimension of the subspaces.
+        width: The number p of columns of F.
+        noise: Shape (m,).
+        size: Shape (m,). It is held apart so that the mean survives where the signal underflows.
+
+    Attributes:
+        concentration: kappa, the factor on the k leading eigenvalues of F F'.
+    """
+
+    concentration = 1.0
+
+    def __init__(self, basis: GlobalBasis, k: int, width: int, noise: Tensor, size: Tensor) -> None:
+        self.basis, self.k, self.width, self.noise, self.size = basis, k, width, noise, size
+        self.n, self.highest_rank, self.sources = basis.n, basis.rank, basis.n + width
+        # What is computed on demand has a gradient if the model was called with gradients on.
+        self._differentiable = torch.is_grad_enabled() and noise.requires_grad
+
+    @abstractmethod
+    def factor(self, targets: Tensor) -> Tensor:
+        """The factor (c, r, p) at some targets (c,), before ``size`` and the concentration."""
+
+    def factor_times(self, z: Tensor) -> Tensor:
+        """Each target's factor times its z (..., m, p, k), shape (..., m, r, k)."""
+        return self._map(lambda targets: self.factor(targets) @ self._pick(z, targets), -3)
+
+    def solve_leading(self) -> tuple[Tensor, Tensor]:
+        """The k leading eigenpairs of the factor's square."""
+        return self.dense_top(self.k)
+
+    @cached_property
+    def leading(self) -> tuple[Tensor, Tensor]:
+        """:meth:`solve_leading`, computed once."""
+        with torch.set_grad_enabled(self._differentiable):
+            return self.solve_leading()
+
+    def dense_top(self, t: int, targets: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """t leading eigenpairs of the factor's square, by SVD, at some or all targets."""
+
+        def joined(part: Tensor) -> Tensor:
+            vectors, values = top_eigenpairs(self.factor(part), t)
+            return torch.cat([vectors, values.unsqueeze(-2)], -2)
+
+        both = self._map(joined, 0, targets)
+        return both[:, :-1], both[:, -1]
+
+    def top_coordinates(self, t: int) -> tuple[Tensor, Tensor]:
+        """:meth:`top`, with the eigenvectors (m, r, t) in coordinates."""
+        vectors, values = self.leading if t <= self.k else self.dense_top(t)
+        return vectors[..., :t], self._scaled(values[..., :t])
+
+    def top(self, t: int) -> tuple[Tensor, Tensor]:
+        vectors, values = self.top_coordinates(t)
+        return self.basis.lift(vectors), values
+
+    def variances(self) -> Tensor:
+        return self._scaled(self._spectrum)
+
+    def signal(self, z: Tensor) -> Tensor:
+        """F z, for z (..., m, p, k)."""
+        return self._calibrated(self.factor_times(z))
+
+    def root_times(self, z: Tensor) -> Tensor:
+        error = self.noise.sqrt()[:, None, None] * z[..., : self.n, :]
+        return error + self.basis.lift(self.signal(z[..., self.n :, :]))
+
+    def log_density(self, bases: Tensor) -> Tensor:
+        inside, outside = self.basis.split(bases)
+        if outside is not None and not outside.requires_grad:
+            outside = torch.linalg.qr(outside, mode="r").R
+        return self.log_density_in_coordinates(inside, outside)
+
+    def log_density_in_coordinates(self, inside: Tensor, outside: Tensor | None = None) -> Tensor:
+        """:meth:`log_density` of bases given by their parts inside Q and outside it."""
+
+        def density(targets: Tensor) -> Tensor:
+            factor = self._calibrated(self.factor(targets), targets)
+            rest = None if outside is None else self._pick(outside, targets)
+            return low_rank_log_density(
+                factor, self.noise[targets], self._pick(inside, targets), self.n, rest
+            )
+
+        return self._map(density, -1)
+
+    def full_factor(self) -> Tensor:
+        self.basis.require_memory("The covariance's factor")
+        check_dense_size(
+            (len(self.noise), self.n, self.width), "The covariance's factor", "Use principal_components(t)."
+        )
+        return self.basis.lift(self._calibrated(self._map(self.factor, 0)))
+
+    @cached_property
+    def _spectrum(self) -> Tensor:
+        with torch.no_grad():
+            return self._map(lambda targets: torch.linalg.svdvals(self.factor(targets)).square(), 0)
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        values = values * self.size.square().unsqueeze(-1)
+        return torch.cat([self.concentration * values[:, : self.k], values[:, self.k :]], -1)
+
+    def _calibrated(self, columns: Tensor, targets: Tensor | slice = slice(None)) -> Tensor:
+        """Apply the size, and stretch along the mean. This form stays smooth where eigenvalues tie."""
+        if self.concentration != 1:
+            mean = self.leading[0][targets]
+            columns = columns + (self.concentration**0.5 - 1) * mean @ (mean.mT @ columns)
+        return columns * self.size[targets, None, None]
+
+    def _pick(self, matrices: Tensor, targets: Tensor) -> Tensor:
+        """The matrices that belong to some targets, unless one side is broadcast against the other."""
+        shared = matrices.dim() < 3 or 1 in (matrices.shape[-3], len(self.noise))
+        return matrices if shared else matrices[..., targets, :, :]
+
+    def _map(self, function: Callable[[Tensor], Tensor], axis: int, targets: Tensor | None = None) -> Tensor:
+        """Apply a function to the targets in chunks, so that memory does not grow with their number."""
+        if targets is None:
+            targets = torch.arange(len(self.noise), device=self.noise.device)
+        return map_chunks(function, targets, self.width * (self.width + self.basis.rank), axis)
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Training subspaces, each beside its prediction from the others. Nothing here grows with n.
+
+    Attributes:
+        covariance: The predictions.
+        held_out: The subspaces left out, in the same coordinates, shape (folds, r, k).
+    """
+
+    covariance: PredictiveCovariance
+    held_out: Tensor
+
+    def angles(self) -> Tensor:
+        """The principal angles between each subspace and its predicted mean, shape (folds, k)."""
+        return angles_between(self.held_out, self.covariance.leading[0])
+
+    def log_density(self) -> Tensor:
+        """The predictive log-density of each subspace, shape (folds,)."""
+        return self.covariance.log_density_in_coordinates(self.held_out)

@@ -1,0 +1,107 @@
+"""The scalar Gaussian process that every model rests on: its weights v and its variance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gps_torch.linalg.dense import (
+    cholesky,
+    cholesky_inverse,
+    diagonal,
+    identity_like,
+    jitter,
+    known_cholesky,
+)
+
+ROUNDING = torch.finfo(torch.float64).eps
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """The scalar process's posterior at m targets.
+
+    Attributes:
+        weights: v = K^-1 k, shape (..., m, l).
+        noise: epsilon^2 = 1 - k'v, shape (..., m). It is never quite zero, so that densities exist.
+        whitened: L^-1 k, for the Cholesky factor L of K, shape (..., l, m).
+        pinned: Which targets lie on a training point that has no nugget, shape (..., m).
+    """
+
+    weights: Tensor
+    noise: Tensor
+    whitened: Tensor
+    pinned: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarProcess:
+    """A factored training correlation matrix K, shape (..., l, l), with any nugget on its diagonal.
+
+    Attributes:
+        tril: The Cholesky factor of K + jitter I.
+        jitter: Shape (...). It is zero unless K is nearly singular.
+    """
+
+    tril: Tensor
+    jitter: Tensor
+
+    @classmethod
+    def factor(cls, correlation: Tensor) -> Self:
+        """Factor K. If it is not finite, the factor holds NaN."""
+        added = jitter(correlation.detach().nan_to_num(0.0, 0.0, 0.0))
+        return cls(cholesky(correlation + added[..., None, None] * identity_like(correlation)), added)
+
+    def tracking(self, correlation: Tensor) -> Self:
+        """This factorisation, as a differentiable function of the same K."""
+        if not correlation.requires_grad:
+            return self
+        return type(self)(known_cholesky(correlation, self.tril), self.jitter)
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """K^-1."""
+        with torch.set_grad_enabled(self.tril.requires_grad):
+            return cholesky_inverse(self.tril)
+
+    def interpolate(self, cross: Tensor, hits: Tensor | None = None) -> Interpolation:
+        """Condition on the training points, given their correlations (..., l, m) with the targets.
+
+        ``hits`` marks the pairs that are the same point. There v is a unit vector whatever the jitter.
+        """
+        whitened = torch.linalg.solve_triangular(self.tril, cross, upper=False)
+        weights = torch.linalg.solve_triangular(self.tril.mT, whitened, upper=True).mT
+        noise = (1 - whitened.square().sum(-2)).clamp_min(ROUNDING)
+        if hits is None:
+            return Interpolation(weights, noise, whitened, torch.zeros_like(noise, dtype=torch.bool))
+        pinned = hits.any(-2)
+        # The value is replaced, but the slope in the target is that of the formula.
+        weights = torch.where(pinned.unsqueeze(-1), hits.mT + (weights - weights.detach()), weights)
+        return Interpolation(weights, torch.where(pinned, ROUNDING**2, noise), whitened, pinned)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """The weights (l, l), with a zero diagonal, and the noise (l,) of each point given the others."""
+        noise = 1 / diagonal(self.inverse)
+        return self.inverse * (identity_like(self.inverse) - 1) * noise.unsqueeze(-1), noise
+
+    def inverse_without(self, points: Tensor) -> Tensor:
+        """K[-i, -i]^-1 for each i of ``points`` (c,), with a zero row and column at i, shape (c, l, l)."""
+        rows = self.inverse[points]
+        keep = 1 - identity_like(rows)[points]
+        outer = rows.unsqueeze(-1) * rows.unsqueeze(-2) / diagonal(self.inverse)[points, None, None]
+        return (self.inverse - outer) * (keep.unsqueeze(-1) * keep.unsqueeze(-2))
+
+
+def unit_weights(weights: Tensor, nearest: Tensor) -> tuple[Tensor, Tensor]:
+    """Split weights (m, l) into a direction with a largest entry of size 1, and a size (m,).
+
+    The mean depends on the direction alone. Where the weights underflow, it is taken to be that of
+    the ``nearest`` (m,) training point, and the size is zero.
+    """
+    size = weights.detach().abs().amax(-1, keepdim=True)
+    alive = size > 1e-250
+    fallback = torch.zeros_like(weights).scatter_(-1, nearest.unsqueeze(-1), 1.0)
+    direction = torch.where(alive, weights / torch.where(alive, size, 1.0), fallback)
+    return direction, torch.where(alive, size, 0.0).squeeze(-1)

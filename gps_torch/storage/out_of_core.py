@@ -1,0 +1,163 @@
+"""A global basis for training bases that do not fit in memory, through Dask."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Self, cast
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gps_torch.extras import require
+from gps_torch.inputs import Array
+from gps_torch.storage.basis import RANK_TOLERANCE, GlobalBasis, as_blocks
+from gps_torch.storage.mapped import MappedFile, is_mapped
+
+if TYPE_CHECKING:
+    from dask.array import Array as DaskArray
+
+BLOCK_BYTES = 2**25
+"""The size of a block of rows. A task holds about five such arrays at once."""
+
+
+def is_out_of_core(items: list[Array]) -> bool:
+    """Whether any of the bases is a Dask array or a memory-mapped file."""
+    return any(is_mapped(item) or hasattr(item, "__dask_graph__") for item in items)
+
+
+class DaskBasis(GlobalBasis):
+    """Q = (X T) R, where X (n, kl) stays in its files and the small T and R are in memory.
+
+    Q is never stored: a product with it is one pass over X. T comes from a tall-and-skinny QR of X.
+    Where X is nearly rank-deficient, X T is orthonormal to a few digits only, and R mends that.
+    What would be an n-sized tensor is a lazy Dask array.
+    """
+
+    def __init__(
+        self, source: "DaskArray", factors: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
+    ) -> None:
+        self.source, self.factors = source, factors
+        self.n, self.rank = source.shape if factors is None else (len(source), len(factors[1]))
+
+    @classmethod
+    def mapped(cls, matrix: np.memmap) -> Self:
+        """A Q that lies in a file."""
+        return cls(_lazy(matrix, _block_rows(matrix.shape[1]), "the global basis"))
+
+    @classmethod
+    def factor(cls, items: list[Array], n: int, k: int, name: str) -> tuple[Self, Tensor]:
+        """Factor the bases as Q C in two passes. Returns Q and the blocks of C, (l, r, k)."""
+        da = require("dask.array", "dask")
+        rows = _block_rows(k * len(items))
+        parts = [_lazy(item, rows, f"{name}[{i}]") for i, item in enumerate(items)]
+        source = da.concatenate(parts, axis=1).rechunk((rows, -1))
+        # Only R is asked for, so Dask frees each block of its own Q as soon as it is made.
+        triangle, finite = da.compute(da.linalg.tsqr(source)[1], da.isfinite(source).all(axis=0))
+        if not finite.all():
+            raise ValueError(
+                f"{name}[{finite.argmin() // k}] holds NaN or infinity; all values must be finite. "
+                "Recompute it or leave it out."
+            )
+        lengths = np.linalg.norm(triangle, axis=0).clip(min=1e-150)
+        _, values, right = np.linalg.svd(triangle / lengths, full_matrices=False)
+        rank = max(k, int((values > RANK_TOLERANCE * values[0]).sum()))
+        values, right = values[:rank], right[:rank]
+        columns = values[:, None] * right
+        if values[-1] <= RANK_TOLERANCE * values[0]:
+            raise ValueError(
+                f"{name}[0] is rank-deficient: its {k} columns are linearly dependent. Use a smaller k."
+            )
+        first = right.T / values / lengths[:, None]
+        grams = da.map_blocks(_gram, source, _shared(first), chunks=(rank, rank), meta=np.empty((0, 0)))
+        upper = np.linalg.cholesky(grams.reshape(-1, rank, rank).sum(axis=0).compute()).T
+        return cls(source, (first, np.linalg.inv(upper))), as_blocks(torch.from_numpy(upper @ columns), k)
+
+    @property
+    def matrix(self) -> Tensor:
+        return cast(Tensor, self._times(self.factors or ()))
+
+    def lift(self, coordinates: Tensor) -> Tensor:
+        *batch, _, p = coordinates.shape
+        da = require("dask.array", "dask")
+        flat = coordinates.detach().cpu().numpy().reshape(-1, self.rank, p)
+        per_task = max(1, self.source.shape[1] // p)
+        pieces = []
+        for group in np.split(flat, range(per_task, len(flat), per_task)):
+            factors = self._factors_for(np.hstack(list(group)))
+            pieces.append(self._times(factors).reshape(self.n, len(group), p).transpose(1, 0, 2))
+        return cast(Tensor, da.concatenate(pieces).reshape(*batch, self.n, p))
+
+    def split(self, bases: Tensor) -> tuple[Tensor, Tensor]:
+        raise _refusal("Scoring a subspace")
+
+    def require_memory(self, what: str) -> None:
+        raise _refusal(what)
+
+    def extended(self, coordinates: Tensor, items: list[Array], name: str) -> tuple["DaskBasis", Tensor]:
+        """Factor all the bases again. An update would have to read all the files as well."""
+        rows, k = self.source.chunks[0][0], coordinates.shape[-1]
+        added = [_lazy(item, rows, f"{name}[{i}]") for i, item in enumerate(items)]
+        basis, blocks = self.factor([*self.lift(coordinates), *added], self.n, k, f"(train_bases + {name})")
+        return basis, blocks.to(coordinates.device)
+
+    def to(self, device: torch.device) -> Self:
+        return self
+
+    def row_blocks(self) -> Iterator[NDArray[np.float64]]:
+        """Q from top to bottom, in pieces."""
+        matrix = self._times(self.factors or ())
+        for start in range(0, matrix.numblocks[0], 4):
+            yield matrix.blocks[start : start + 4].compute()
+
+    def _factors_for(self, columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
+        if self.factors is None:
+            return (columns,)
+        first, columns = self.factors[0], self.factors[1] @ columns
+        merged = first @ columns
+        # Merging saves the wide product X T. It is exact enough unless the result needs much cancellation.
+        return (merged,) if np.abs(merged).max() < 1e3 else (first, columns)
+
+    def _times(self, factors: tuple[NDArray[np.float64], ...]) -> "DaskArray":
+        product = self.source
+        for factor in factors:
+            chunks = (product.chunks[0], factor.shape[1])
+            product = product.map_blocks(np.matmul, _shared(factor), chunks=chunks, meta=np.empty((0, 0)))
+        return product
+
+
+def _refusal(what: str) -> ValueError:
+    return ValueError(
+        f"{what} needs n-sized tensors, but this model's bases are out of core. Use posterior.radius, or "
+        "posterior.rsample_coordinates with model.lift, or load the bases into memory with numpy.array."
+    )
+
+
+def _block_rows(columns: int) -> int:
+    """Blocks must be much taller than wide, or the stacked triangles would be as large as the data."""
+    return max(math.ceil(BLOCK_BYTES / 8 / columns), 4 * columns)
+
+
+def _lazy(item: object, rows: int, name: str) -> "DaskArray":
+    """One matrix as a float64 Dask array, in blocks of whole rows."""
+    da = require("dask.array", "dask")
+    if isinstance(item, np.memmap) and is_mapped(item):
+        file = MappedFile.of(item)
+        array = da.from_array(
+            file, (rows, -1), asarray=False, meta=np.empty((0, 0), file.dtype), inline_array=True
+        )
+    else:
+        array = da.asarray(item.detach().cpu().numpy() if isinstance(item, Tensor) else item)
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} has type {array.dtype}, but must be real, not complex or text.")
+    return array.rechunk((rows, -1)).astype(np.float64)
+
+
+def _shared(matrix: NDArray[np.float64]) -> object:
+    """A small matrix as one node of the graph, so that it is not copied into every task."""
+    return require("dask", "dask").delayed(matrix, pure=True)
+
+
+def _gram(block: NDArray[np.float64], first: NDArray[np.float64]) -> NDArray[np.float64]:
+    product = block @ first
+    return product.T @ product

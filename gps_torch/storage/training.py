@@ -1,0 +1,129 @@
+"""The training subspaces, as coordinates in a global basis."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gps_torch.inputs import Array, as_real, check_rank, split_bases
+from gps_torch.linalg.dense import orthonormal_factor, side_by_side
+from gps_torch.storage.basis import DenseBasis, GlobalBasis, StandardBasis
+from gps_torch.storage.out_of_core import DaskBasis, is_out_of_core
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingBases:
+    """l orthonormal bases X_i = Q C_i. It never changes, so that copies of a model can share it.
+
+    Attributes:
+        basis: Q.
+        coordinates: The C_i, shape (l, r, k).
+    """
+
+    basis: GlobalBasis
+    coordinates: Tensor
+
+    @classmethod
+    def read(cls, bases: Array, name: str, count: int, size_limit: int | None) -> Self:
+        """Check and factor the bases of ``count`` points. With no limit on k l, they are kept apart."""
+        items, n, k = split_bases(bases, name, count)
+        if size_limit is None:
+            if is_out_of_core(items):
+                raise ValueError(f"A local model keeps {name} in memory: load them with numpy.array first.")
+            return cls._checked(*StandardBasis.factor(items, n, k, name), items, name)
+        _check_size(k, len(items), size_limit)
+        kind = DaskBasis if is_out_of_core(items) else DenseBasis
+        return cls._checked(*kind.factor(items, n, k, name), items, name)
+
+    def extended(self, bases: Array, name: str, count: int, size_limit: int | None) -> Self:
+        """These bases, followed by those of ``count`` more points."""
+        items, n, k = split_bases(bases, name, count)
+        if (n, k) != (self.basis.n, self.k):
+            raise ValueError(
+                f"{name} has bases of shape {(n, k)}, but the model's have shape {(self.basis.n, self.k)}. "
+                "Use the same mesh, and keep the same number of columns."
+            )
+        if size_limit is not None:
+            _check_size(k, len(self.coordinates) + count, size_limit)
+        return self._checked(*self.basis.extended(self.coordinates, items, name), items, name)
+
+    @classmethod
+    def _checked(cls, basis: GlobalBasis, coordinates: Tensor, items: list[Array], name: str) -> Self:
+        """Orthonormalise the last blocks, which belong to ``items``, in place."""
+        for i, (block, item) in enumerate(zip(coordinates[-len(items) :], items, strict=True)):
+            factor = orthonormal_factor(block)
+            check_rank(factor.mT @ block, f"{name}[{i}]", _precision(item, name))
+            block.copy_(factor)
+        return cls(basis, coordinates)
+
+    @property
+    def k(self) -> int:
+        """The dimension of the subspaces."""
+        return self.coordinates.shape[-1]
+
+    @cached_property
+    def bases(self) -> Tensor:
+        """The X_i, shape (l, n, k). They are formed at first use."""
+        return self.basis.lift(self.coordinates)
+
+    def check_same(self, bases: Array, name: str) -> None:
+        """Refuse bases of other subspaces than these. Only a sample of their rows is compared."""
+        if bases is self.__dict__.get("bases"):
+            return
+        items, n, k = split_bases(bases, name, len(self.coordinates))
+        same = (n, k) == (self.basis.n, self.k)
+        if same and isinstance(self.bases, Tensor) and not is_out_of_core(items):
+            rows = slice(None, None, max(1, n // (16 * k)))
+            given = torch.stack([as_real(item, name).detach()[rows] for item in items]).to(self.coordinates)
+            own = torch.linalg.svd(self.bases[:, rows], full_matrices=False).U
+            residual = torch.linalg.matrix_norm(given - own @ (own.mT @ given))
+            same = bool((residual <= 1e-4 * torch.linalg.matrix_norm(given)).all())
+        if not same:
+            raise ValueError(
+                f"{name} does not hold the model's training subspaces: pass model.train_targets. "
+                "To train on other data, call model.set_train_data first."
+            )
+
+    def to(self, device: torch.device) -> Self:
+        """The same bases on a device."""
+        coordinates = self.coordinates.to(device)
+        return self if coordinates is self.coordinates else type(self)(self.basis.to(device), coordinates)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"basis": self.basis, "coordinates": self.coordinates}
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The coordinates of the distinct training bases side by side, C (r, kl), and G = C'C."""
+
+    matrix: Tensor
+    gram: Tensor
+    k: int
+
+    @classmethod
+    def of(cls, blocks: Tensor) -> Self:
+        """From the blocks (l, r, k)."""
+        matrix = side_by_side(blocks).contiguous()
+        return cls(matrix, matrix.mT @ matrix, blocks.shape[-1])
+
+
+def _check_size(k: int, l: int, limit: int) -> None:
+    if k * l > limit:
+        raise ValueError(
+            f"k l = {k} x {l} = {k * l} is above the limit of {limit}: each k l-by-k l matrix would take "
+            f"{8 * (k * l) ** 2 / 2**30:.1f} GB. Use LocalSubspaceGP, the local model on the nearest "
+            "neighbours of each target, or raise size_limit."
+        )
+
+
+def _precision(item: Array, name: str) -> torch.dtype:
+    """The precision that a basis came in, which sets when its columns count as dependent."""
+    if is_out_of_core([item]):
+        return torch.float32 if str(getattr(item, "dtype", "")) == "float32" else torch.float64
+    return as_real(item, name).dtype

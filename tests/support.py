@@ -1,0 +1,113 @@
+"""Small problems, and the paper's theorem written out in dense matrices."""
+
+import gpytorch
+import numpy as np
+import scipy.linalg
+import torch
+
+from gps_torch import SubspaceGP
+from gps_torch.grassmann import distance, orthonormalize
+
+
+def family(n, k, d=1, seed=0, speed=2.0):
+    """A smooth subspace-valued function of points (m, d), with orthonormal values (m, n, k)."""
+    generator = torch.Generator().manual_seed(seed)
+    waves = speed * torch.randn(12, d, generator=generator, dtype=torch.float64)
+    phases = 6 * torch.rand(12, generator=generator, dtype=torch.float64)
+    shapes = torch.randn(13, n, k, generator=generator, dtype=torch.float64)
+
+    def bases(x):
+        features = torch.cos(torch.as_tensor(x, dtype=torch.float64).reshape(-1, d) @ waves.T + phases)
+        return orthonormalize(shapes[0] + 0.3 * torch.einsum("mj,jnk->mnk", features, shapes[1:]))
+
+    return bases
+
+
+def points(count, d=1, seed=0):
+    """Well-spread points that span the unit box."""
+    generator = torch.Generator().manual_seed(seed)
+    grid = torch.linspace(0, 1, count, dtype=torch.float64)
+    return torch.stack([grid] + [grid[torch.randperm(count, generator=generator)] for _ in range(d - 1)], -1)
+
+
+def targets(count, d=1, seed=1):
+    return torch.rand(count, d, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def rbf(lengthscale, **options):
+    kernel = gpytorch.kernels.RBFKernel(**options).double()
+    kernel.lengthscale = torch.tensor(lengthscale, dtype=torch.float64)
+    return kernel
+
+
+def small_model(n=12, k=2, l=6, d=1, lengthscale=0.25, **options):
+    """A model in eval mode, with its points and bases."""
+    x = points(l, d)
+    bases = family(n, k, d)(x)
+    return SubspaceGP(x, bases, rbf(lengthscale), **options).eval(), x, bases
+
+
+def correlations(kernel, first, second):
+    with torch.no_grad():
+        scale = kernel(first, diag=True).sqrt()[:, None] * kernel(second, diag=True).sqrt()
+        return (kernel(first, second).to_dense() / scale).numpy()
+
+
+def theorem(kernel, x, bases, target, nugget=0.0):
+    """Sigma at one target (d,), as the paper states it, and its noise."""
+    bases = np.asarray(bases)
+    l, n, _ = bases.shape
+    K = correlations(kernel, x, x)
+    np.fill_diagonal(K, 1 + nugget)
+    cross = correlations(kernel, x, target[None])[:, 0]
+    v = np.linalg.solve(K, cross)
+    tilde = np.linalg.inv(K) / np.outer(v, v)
+    wide, diagonal = np.hstack(list(bases)), scipy.linalg.block_diag(*bases)
+    inner = diagonal.T @ np.einsum("ij,jnc->inc", tilde, diagonal.reshape(l, n, -1)).reshape(l * n, -1)
+    balance = 1 / np.sqrt(np.diag(inner))
+    solved = np.linalg.solve(inner * np.outer(balance, balance), (wide * balance).T)
+    noise = 1 - cross @ v
+    return noise * np.eye(n) + (wide * balance) @ solved, noise
+
+
+def top(sigma, k):
+    return torch.as_tensor(np.linalg.eigh(sigma)[1][:, -k:].copy())
+
+
+def log_density(sigma, basis):
+    basis = np.asarray(basis)
+    n, k = basis.shape
+    inner = basis.T @ np.linalg.solve(sigma, basis)
+    return -(k * np.linalg.slogdet(sigma)[1] + n * np.linalg.slogdet(inner)[1]) / 2
+
+
+def gap(first, second):
+    """The largest distance between two batches of subspaces."""
+    return float(distance(first, second).detach().max())
+
+
+def projector(bases):
+    return bases @ bases.mT
+
+
+def gradcheck_model(model, function, extra=(), **options):
+    """Check the gradient of function(model, *extra) in the model's raw parameters and in ``extra``."""
+
+    class Wrapper(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.model = model
+
+        def forward(self, *values):
+            return function(self.model, *values)
+
+    wrapper = Wrapper()
+    named = {name: p.detach().clone() for name, p in wrapper.named_parameters() if p.requires_grad}
+
+    def call(*values):
+        return torch.func.functional_call(
+            wrapper, dict(zip(named, values, strict=False)), values[len(named) :]
+        )
+
+    inputs = [value.clone().requires_grad_() for value in (*named.values(), *extra)]
+    return torch.autograd.gradcheck(call, inputs, **options)
