@@ -1,12 +1,13 @@
 """Galerkin and Petrov-Galerkin projection: W'EV, W'AV, W'B, CV."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gps_torch.inputs import Array, as_bases, as_real, shape_of
+from gps_torch.linalg.dense import identity_like
 from gps_torch.rom.affine import AffineMatrix, Sparse
 from gps_torch.rom.bridge import as_system
 from gps_torch.rom.reduced import ReducedModels
@@ -24,43 +25,56 @@ class ProjectedSystem:
 
     Args:
         system: The full system.
-        basis: Q, orthonormal, shape (n, r).
-        left_basis: P, shape (n, s); Q by default.
+        basis: Q, orthonormal, shape (n, r). With ``None``, coordinates are the bases themselves.
+        left_basis: P, shape (n, s), or ``None`` likewise. For Galerkin projection it is Q.
     """
 
-    def __init__(self, system: ParametricSystem, basis: Tensor, left_basis: Tensor | None = None) -> None:
-        self.system, self.basis = system, basis
-        self.left_basis = basis if left_basis is None else left_basis
+    def __init__(self, system: ParametricSystem, basis: Tensor | None, left_basis: Tensor | None) -> None:
+        self.system, self.basis, self.left_basis = system, basis, left_basis
         self.terms = {
-            name: [_project(name, term, self.left_basis, basis) for term in matrix.matrices]
+            name: [_project(name, term, left_basis, basis) for term in matrix.matrices]
             for name, matrix in system.operators.items()
-            if isinstance(matrix, AffineMatrix)
+            if isinstance(matrix, AffineMatrix) and basis is not None and left_basis is not None
         }
 
     def __call__(self, points: Tensor, right: Tensor, left: Tensor | None = None) -> ReducedModels:
         """The models at the points (m, d), for coordinates a = ``right`` (..., m, r, k) and b = ``left``."""
         left = right if left is None else left
-        E, A, B, C = (self._reduce(name, points, left, right) for name in "EABC")
-        return ReducedModels(E, A, B, C, right, self.basis)
-
-    def _reduce(self, name: str, points: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        matrix = self.system.operators.get(name)
-        if isinstance(matrix, AffineMatrix):
-            weights = matrix.weights(points)[..., None, None].unbind(1)
-            parts = [
-                w * _sandwich(name, t, left, right) for w, t in zip(weights, self.terms[name], strict=True)
+        reduced = {
+            name: self._weighted(name, points, [_sandwich(name, term, left, right) for term in terms])
+            for name, terms in self.terms.items()
+        }
+        if others := [name for name in "EABC" if name not in reduced]:
+            each = [
+                self._directly(others, point, left[..., i, :, :], right[..., i, :, :])
+                for i, point in enumerate(points)
             ]
-            return torch.stack(parts).sum(0)
-        if points.requires_grad and torch.is_grad_enabled():
-            raise ValueError(
-                f"{name} is not affine, so it has no gradient in the parameters. Give it as a list of "
-                "(coefficient, matrix) pairs, or detach the points."
-            )
-        parts = []
-        for i, point in enumerate(points):
-            W, V = self.left_basis @ left[..., i, :, :], self.basis @ right[..., i, :, :]
-            parts.append(_project(name, self.system.matrix(name, point), W, V))
-        return torch.stack(parts, dim=-3)
+            reduced |= {name: torch.cat([one[name] for one in each], dim=-3) for name in others}
+        return ReducedModels(reduced["E"], reduced["A"], reduced["B"], reduced["C"], right, self.basis)
+
+    def _weighted(self, name: str, points: Tensor, terms: list[Tensor]) -> Tensor:
+        """The sum of an affine matrix's reduced terms, each (..., m, rows, columns)."""
+        weights = cast(AffineMatrix, self.system.operators[name]).weights(points)
+        return (torch.stack(terms, dim=-1) * weights[:, None, None, :]).sum(-1)
+
+    def _directly(self, names: list[str], point: Tensor, left: Tensor, right: Tensor) -> dict[str, Tensor]:
+        """Reduced matrices (..., 1, rows, columns) at one point, by way of the n-sized bases."""
+        W = (left if self.left_basis is None else self.left_basis @ left).unsqueeze(-3)
+        V = (right if self.basis is None else self.basis @ right).unsqueeze(-3)
+        reduced = {}
+        for name in names:
+            matrix = self.system.operators.get(name)
+            if isinstance(matrix, AffineMatrix):
+                terms = [_project(name, term, W, V) for term in matrix.matrices]
+                reduced[name] = self._weighted(name, point[None], terms)
+            elif point.requires_grad and torch.is_grad_enabled():
+                raise ValueError(
+                    f"{name} is not affine, so it has no gradient in the parameters. Give it as a list of "
+                    "(coefficient, matrix) pairs, or detach the points."
+                )
+            else:
+                reduced[name] = _project(name, self.system.matrix(name, point), W, V)
+        return reduced
 
 
 def project(
@@ -92,17 +106,11 @@ def project(
             f"bases have (n, k) = {tuple(right.shape[1:])} and left_bases have {tuple(left.shape[1:])}; "
             "they must agree."
         )
-    points = points.to(right.device)
-    identity = torch.eye(right.shape[-1], dtype=right.dtype, device=right.device).expand(len(points), -1, -1)
+    points, m = points.to(right.device), len(points)
     if len(left) == len(right) == 1:
+        identity = identity_like(right).expand(m, -1, -1)
         return ProjectedSystem(system, right[0], left[0])(points, identity)
-    left, right = (stack.expand(len(points), -1, -1) for stack in (left, right))
-    each = [
-        ProjectedSystem(system, V, W)(point[None], identity[:1])
-        for point, V, W in zip(points, right, left, strict=True)
-    ]
-    E, A, B, C = (torch.cat([getattr(model, name) for model in each]) for name in "EABC")
-    return ReducedModels(E, A, B, C, right)
+    return ProjectedSystem(system, None, None)(points, right.expand(m, -1, -1), left.expand(m, -1, -1))
 
 
 def _as_stack(bases: Array, name: str, count: int) -> Tensor:

@@ -1,0 +1,148 @@
+"""Methods that interpolate the reduced matrices themselves, and predict no subspace."""
+
+import warnings
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from gps_torch.baselines.neighbors import NeighborWeights, Scheme
+from gps_torch.baselines.subspaces import factor_bases
+from gps_torch.inputs import Array, as_bases
+from gps_torch.linalg.dense import side_by_side
+from gps_torch.rom import ParametricSystem, ReducedModels, project
+from gps_torch.rom.bridge import as_system
+
+if TYPE_CHECKING:
+    from pymor.models.iosys import LTIModel
+
+
+class _LocalModels(ABC):
+    """Reduced models at the training points, blended after a change of their coordinates."""
+
+    def __init__(
+        self,
+        system: "ParametricSystem | LTIModel",
+        train_x: Array,
+        train_bases: Array,
+        neighbors: int | None = None,
+        *,
+        left_bases: Array | None = None,
+        scheme: Scheme | None = None,
+    ) -> None:
+        system = as_system(system)
+        points = system.points(train_x).detach()
+        right = as_bases(train_bases, "train_bases", len(points)).detach()
+        left = None if left_bases is None else as_bases(left_bases, "left_bases", len(points)).detach()
+        self.weights = NeighborWeights(points.to(right.device), neighbors, scheme)
+        self.local = project(system, points, right, left)
+        self.global_basis, self._right = factor_bases(right)
+        self._left = self._right if left is None else factor_bases(left)[1]
+
+    def __call__(self, test_x: Array) -> ReducedModels:
+        """The reduced models at the points (m, d), at a cost free of n."""
+        nearest, weights = self.weights(test_x)
+        blends = []
+        for reference, row in zip(nearest.tolist(), weights, strict=True):
+            used = [reference, *(i for i in row.nonzero()[:, 0].tolist() if i != reference)]
+            right, left = (self._alignment(bases[used], row[used]) for bases in (self._right, self._left))
+            E, A = (
+                self._blend(left.mT @ part[used] @ right, row[used]) for part in (self.local.E, self.local.A)
+            )
+            flat = (left.mT @ self.local.B[used], self.local.C[used] @ right, self._right[used] @ right)
+            blends.append((E, A, *(torch.tensordot(row[used], part, 1) for part in flat)))
+        E, A, B, C, coordinates = map(torch.stack, zip(*blends, strict=True))
+        return ReducedModels(E, A, B, C, coordinates, self.global_basis)
+
+    @abstractmethod
+    def _alignment(self, bases: Tensor, weights: Tensor) -> Tensor:
+        """T_i (count, k, k) such that the bases V_i T_i are alike. The first basis is the nearest."""
+
+    def _blend(self, matrices: Tensor, weights: Tensor) -> Tensor:
+        return torch.tensordot(weights, matrices, 1)
+
+
+class MatrixInterpolation(_LocalModels):
+    """Entrywise interpolation of reduced matrices in common coordinates (Panzer et al., 2010).
+
+    Each local model changes to the basis V_i (R'V_i)^-1, for a reference basis R, and likewise on the left.
+    The state is reconstructed with the same interpolation of those bases.
+
+    Args:
+        system: The full system, which is reduced at the training points only.
+        train_x: Shape (l, d) or (l,).
+        train_bases: V, shape (l, n, k).
+        neighbors: How many nearest points take part; by default 2 for one parameter and 5 for more.
+        left_bases: W, for Petrov-Galerkin models.
+        scheme: ``"linear"`` (the default for one parameter and two neighbours), ``"lagrange"`` or ``"rbf"``.
+        reference: R is the ``"nearest"`` basis, or the top singular vectors of the neighbours'
+            bases times their weights (``"svd"``).
+    """
+
+    def __init__(
+        self,
+        system: "ParametricSystem | LTIModel",
+        train_x: Array,
+        train_bases: Array,
+        neighbors: int | None = None,
+        *,
+        left_bases: Array | None = None,
+        scheme: Scheme | None = None,
+        reference: Literal["nearest", "svd"] = "nearest",
+    ) -> None:
+        if reference not in ("nearest", "svd"):
+            raise ValueError(f"reference must be 'nearest' or 'svd'; got {reference!r}.")
+        system = as_system(system)
+        if scheme is None and neighbors in (None, 2) and system.points(train_x).shape[1] == 1:
+            scheme = "linear"
+        super().__init__(system, train_x, train_bases, neighbors, left_bases=left_bases, scheme=scheme)
+        self.reference = reference
+
+    def _alignment(self, bases: Tensor, weights: Tensor) -> Tensor:
+        common = bases[0]
+        if self.reference == "svd":
+            weighted = side_by_side(weights.detach()[:, None, None] * bases)
+            common = torch.linalg.svd(weighted, full_matrices=False).U[:, : bases.shape[-1]]
+        return torch.linalg.pinv(common.mT @ bases)
+
+
+class ManifoldInterpolation(_LocalModels):
+    """Interpolation of reduced matrices on the manifold of invertible ones (Amsallem and Farhat, 2011).
+
+    Each local basis is rotated as near as it gets to that of the nearest point, whose matrix is M. Then
+    E and A are exp(sum_i w_i log(M_i M^-1)) M, which keeps symmetric definite matrices so, and B and C
+    are interpolated entrywise. Where a logarithm is not real, that matrix is interpolated entrywise too.
+    The logarithms are SciPy's, on the CPU.
+
+    Args:
+        system: The full system, which is reduced at the training points only.
+        train_x: Shape (l, d) or (l,).
+        train_bases: V, shape (l, n, k).
+        neighbors: How many nearest points take part; by default 3 for one parameter and 5 for more.
+        left_bases: W, for Petrov-Galerkin models.
+        scheme: ``"lagrange"`` (the default for one parameter), ``"linear"`` or ``"rbf"``.
+    """
+
+    def _alignment(self, bases: Tensor, weights: Tensor) -> Tensor:
+        u, _, vh = torch.linalg.svd(bases.mT @ bases[0])
+        return u @ vh
+
+    def _blend(self, matrices: Tensor, weights: Tensor) -> Tensor:
+        ratios = torch.linalg.solve_ex(matrices[0], matrices[1:], left=False).result.cpu().numpy()
+        if not len(ratios) or not all(map(_has_real_logarithm, ratios)):
+            return super()._blend(matrices, weights)
+        with warnings.catch_warnings():
+            # SciPy warns from an error of 1e-13 on, far below that of any interpolation.
+            warnings.filterwarnings("ignore", "logm result may be inaccurate")
+            logarithms = matrices.new_tensor(np.stack([scipy.linalg.logm(ratio).real for ratio in ratios]))
+        return torch.linalg.matrix_exp(torch.tensordot(weights[1:], logarithms, 1)) @ matrices[0]
+
+
+def _has_real_logarithm(matrix: np.ndarray) -> bool:
+    if not np.isfinite(matrix).all():
+        return False
+    values = np.linalg.eigvals(matrix)
+    return not ((values.imag == 0) & (values.real <= 0)).any()

@@ -1,0 +1,179 @@
+"""Other ways to predict a subspace at new parameters."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from gps_torch import grassmann
+from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme, distances
+from gps_torch.inputs import Array, as_bases, as_points, as_tensor
+from gps_torch.linalg.dense import (
+    check_dense_size,
+    cholesky,
+    cholesky_inverse,
+    diagonal,
+    jittered,
+    side_by_side,
+)
+from gps_torch.snapshots import pod
+
+
+def factor_bases(bases: Tensor) -> tuple[Tensor, Tensor]:
+    """Write orthonormal bases (l, n, k) as one basis Q (n, r) times coordinates (l, r, k)."""
+    basis, triangle = torch.linalg.qr(side_by_side(bases.detach()))
+    return basis, triangle.unflatten(-1, (len(bases), -1)).transpose(0, 1)
+
+
+class SubspacePredictor(ABC):
+    """A rule that gives a subspace of ``global_basis`` (n, r) for each point of ``d`` parameters.
+
+    :class:`gps_torch.rom.ParametricROM` takes one in place of a GP model.
+    """
+
+    global_basis: Tensor
+    d: int
+
+    @abstractmethod
+    def coordinates(self, test_x: Array) -> Tensor:
+        """The predicted bases in ``global_basis``, shape (m, r, k), at a cost free of n."""
+
+    def __call__(self, test_x: Array) -> Tensor:
+        """Orthonormal bases (m, n, k) at the points (m, d)."""
+        coordinates = self.coordinates(test_x)
+        shape = (len(coordinates), len(self.global_basis), coordinates.shape[-1])
+        check_dense_size(shape, "The predicted bases", "Ask for fewer points, or for coordinates(test_x).")
+        return self.global_basis @ coordinates
+
+
+class SubspaceInterpolation(SubspacePredictor):
+    """Interpolation in the tangent space of the nearest training subspace (Amsallem and Farhat, 2008).
+
+    The prediction is exp_X(sum_i w_i log_X X_i), where X is that subspace. Geodesics stay within the span
+    of the training bases, so after one QR factorisation they are computed in its coordinates.
+
+    Args:
+        train_x: Shape (l, d) or (l,). Distances are taken after scaling it to the unit box.
+        train_bases: Shape (l, n, k), or a list of (n, k) bases.
+        neighbors: How many nearest points take part; by default 3 for one parameter and 5 for more.
+        scheme: ``"lagrange"`` (the default for one parameter), ``"linear"``, or ``"rbf"``.
+
+    Example:
+        >>> from gps_torch.problems import rotating_line
+        >>> method = SubspaceInterpolation([0.0, 0.5, 1.0], rotating_line([0.0, 0.5, 1.0]), neighbors=3)
+        >>> bool(grassmann.distance(method([0.3]), rotating_line([0.3])) < 1e-12)
+        True
+    """
+
+    def __init__(
+        self,
+        train_x: Array,
+        train_bases: Array,
+        neighbors: int | None = None,
+        *,
+        scheme: Scheme | None = None,
+    ) -> None:
+        points = as_points(train_x, "train_x")
+        bases = as_bases(train_bases, "train_bases", len(points))
+        self.d = points.shape[1]
+        self.weights = NeighborWeights(points.to(bases.device), neighbors, scheme)
+        self.global_basis, self.train_coordinates = factor_bases(bases)
+
+    def coordinates(self, test_x: Array) -> Tensor:
+        nearest, weights = self.weights(test_x)
+        known = self.train_coordinates
+        result = known.new_empty(len(weights), *known.shape[1:])
+        for reference in nearest.unique():
+            rows = nearest == reference
+            used = (weights[rows] != 0).any(0)
+            tangents = grassmann.log(known[reference], known[used])
+            result[rows] = grassmann.exp(
+                known[reference], torch.tensordot(weights[rows][:, used], tangents, 1)
+            )
+        return result
+
+
+class TangentGP(SubspacePredictor):
+    """A Gaussian process on the entries of the tangent vectors at one training subspace.
+
+    The reference is the medoid, which keeps the tangents short. The process has an RBF kernel and an
+    estimated constant mean, and the prediction is the exponential of its posterior mean.
+
+    Args:
+        train_x: Shape (l, d) or (l,).
+        train_bases: Shape (l, n, k), or a list of (n, k) bases.
+        lengthscale: In the unit box of ``train_x``. By default the one, from 0.03 to 10, with the least
+            leave-one-out error in the tangent space.
+
+    Attributes:
+        reference: The index of the medoid.
+        lengthscale: The length-scale in use.
+    """
+
+    def __init__(self, train_x: Array, train_bases: Array, *, lengthscale: float | None = None) -> None:
+        points = as_points(train_x, "train_x")
+        bases = as_bases(train_bases, "train_bases", len(points))
+        if lengthscale is not None and not 0 < lengthscale < math.inf:
+            raise ValueError(f"lengthscale must be positive and finite; got {lengthscale!r}.")
+        self.d, self.design = points.shape[1], Design(points.to(bases.device))
+        self.global_basis, known = factor_bases(bases)
+        spread = torch.stack([grassmann.angles_between(one, known).square().sum() for one in known])
+        self.reference = int(spread.argmin())
+        self._origin, tangents = known[self.reference], grassmann.log(known[self.reference], known).flatten(1)
+        candidates = [0.03 * 1.1**step for step in range(62)]
+        self.lengthscale = lengthscale or min(candidates, key=lambda value: self._loo_error(value, tangents))
+        share, precision = self._kriging(self.lengthscale)
+        self._mean, self._dual = share @ tangents, precision @ tangents
+
+    def _correlation(self, points: Tensor, lengthscale: float) -> Tensor:
+        return torch.exp(-((distances(points, self.design.points) / lengthscale) ** 2) / 2)
+
+    def _kriging(self, lengthscale: float) -> tuple[Tensor, Tensor]:
+        """Each point's share in the estimated mean (l,), and K^-1 with that mean taken out (l, l)."""
+        inverse = cholesky_inverse(cholesky(jittered(self._correlation(self.design.points, lengthscale))))
+        share = inverse.sum(0) / inverse.sum()
+        return share, inverse - torch.outer(inverse.sum(1), share)
+
+    def _loo_error(self, lengthscale: float, tangents: Tensor) -> float:
+        precision = self._kriging(lengthscale)[1]
+        return float((precision @ tangents / diagonal(precision).unsqueeze(-1)).square().sum())
+
+    def coordinates(self, test_x: Array) -> Tensor:
+        tangents = self._mean + self._correlation(self.design.targets(test_x), self.lengthscale) @ self._dual
+        return grassmann.exp(self._origin, tangents.unflatten(1, self._origin.shape))
+
+
+class GlobalPOD(SubspacePredictor):
+    """One basis for every parameter: the top k left singular vectors of all snapshots together.
+
+    Args:
+        train_x: Shape (l, d) or (l,). Only its shape is used.
+        snapshots: One (n, steps) matrix for each point; the steps may differ. If only POD bases were
+            kept, pass each one times its singular values.
+        k: The size of the basis.
+
+    Attributes:
+        global_basis: The basis, shape (n, k).
+        singular_values: Its singular values, shape (k,).
+    """
+
+    def __init__(self, train_x: Array, snapshots: Array, k: int) -> None:
+        l, self.d = as_points(train_x, "train_x").shape
+        try:
+            items = [as_tensor(item, f"snapshots[{i}]") for i, item in enumerate(snapshots)]  # type: ignore[arg-type]
+        except TypeError as error:
+            raise ValueError("snapshots must be a list of (n, steps) matrices, one a point.") from error
+        if len(items) != l:
+            raise ValueError(f"snapshots holds {len(items)} items for {l} points; give one matrix a point.")
+        for i, item in enumerate(items):
+            if item.dim() != 2 or len(item) != len(items[0]):
+                raise ValueError(
+                    f"snapshots[{i}] has shape {tuple(item.shape)}, but all must be (n, steps) matrices "
+                    "with the same n, one state a column."
+                )
+        self.global_basis, self.singular_values = pod(torch.cat(items, dim=1), k)
+
+    def coordinates(self, test_x: Array) -> Tensor:
+        ones = torch.ones_like(self.singular_values).expand(len(as_points(test_x, "test_x", self.d)), -1)
+        return torch.diag_embed(ones)
