@@ -1,5 +1,6 @@
 """The k leading eigenpairs of S = C D B^-1 D C', for many D, without forming S."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction, once_differentiable
 
 from gps_torch.linalg.dense import cholesky, chunks, diagonal_blocks, orthonormal_factor, triangular_inverse
-from gps_torch.linalg.krylov import Pencil, leading_pairs, shifted_solve
+from gps_torch.linalg.krylov import Pencil, Space, leading_subspace, shifted_solve
 from gps_torch.linalg.spectral import adjoint, inverse_gaps, with_fixed_signs
 
 
@@ -39,18 +40,6 @@ class SignalSolver:
     tril: Tensor
     k: int
 
-    def leading(
-        self, weights: Tensor, correlation_inverse: Tensor, leave_out: bool = False
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Eigenvectors (m, r, k), eigenvalues (m, k), and which targets converged (m,).
-
-        Args:
-            weights: v, scaled to a largest entry of size 1, shape (m, l).
-            correlation_inverse: The K^-1 that B was made from. It is here to receive its gradient.
-            leave_out: If true, m = l, and problem i has B without its i-th block row and column.
-        """
-        return _Leading.apply(weights, correlation_inverse, self, leave_out)
-
     @cached_property
     def inverse(self) -> Tensor:
         """B^-1."""
@@ -58,36 +47,56 @@ class SignalSolver:
 
     @property
     def tolerance(self) -> float:
-        """The error aimed for, in radians. Small problems go on to rounding, which costs them little."""
-        return 1e-13 if len(self.gram) < 256 else 1e-8
+        """The error aimed for, in radians. Small problems go further, which costs them little."""
+        return 1e-11 if len(self.gram) < 256 else 1e-8
 
-    def pencil(self, weights: Tensor, folds: slice | None) -> Pencil:
+    @property
+    def attempts(self) -> tuple[int, int]:
+        """The numbers of Lanczos blocks for a first try, and for problems that it leaves unsolved."""
+        return (4 if self.k < 8 else 3), 7
+
+    def pencil(self, weights: Tensor, folds: Tensor | None) -> Pencil:
         """The problems for some weights; with ``folds``, those points are left out in turn."""
         scale = weights.repeat_interleave(self.k, dim=-1).unsqueeze(-2)
-        downdate = None
-        if folds is not None:
-            blocks = self.inverse.view(-1, self.k, len(self.gram))
-            own = diagonal_blocks(self.inverse, self.k)[folds]
-            downdate = triangular_inverse(cholesky(own)) @ blocks[folds]
-        return Pencil(self.gram, self.inverse, self._rounding, scale, downdate)
+        if folds is None:
+            return Pencil(self.gram, self.inverse, self.rounding, scale)
+        own = diagonal_blocks(self.inverse, self.k)[folds]
+        downdate = triangular_inverse(cholesky(own)) @ self._block_rows(self.inverse)[folds]
+        return Pencil(self.gram, self.inverse, self.rounding, scale, downdate)
 
-    def target_start(self, pencil: Pencil) -> tuple[Tensor, Tensor, Tensor]:
-        """One start for all targets, with its products with each D G D."""
-        a, b = (part.expand(len(pencil.scale), -1, -1) for part in self._smoothest)
+    def solve(self, weights: Tensor, folds: Tensor | None, blocks: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Eigenvectors as rows (m, k, r), eigenvalues (m, k), and which converged, with so many blocks."""
+        pencil = self.pencil(weights, folds)
+        space = self._target_start(pencil) if folds is None else self._fold_start(pencil, folds)
+        a, b, converged = leading_subspace(space, self.k, blocks, self.tolerance)
+        whiten = triangular_inverse(cholesky(a @ b.mT))
+        rows = a.mul_(pencil.scale) @ self.columns.mT
+        square = rows @ rows.mT
+        values, rotation = torch.linalg.eigh((whiten @ square @ whiten.mT).nan_to_num_(0, 0, 0).neg_())
+        mixing = rotation.mT @ whiten
+        return triangular_inverse(cholesky(mixing @ square @ mixing.mT)) @ mixing @ rows, -values, converged
+
+    def _target_start(self, pencil: Pencil) -> Space:
+        """One start for all targets."""
+        a, b = self._smoothest
         if self._partial_products is None:
-            return a, b, pencil.apply(a)
+            return Space(pencil).append(a, b, pencil.apply(a))
         product = pencil.scale[:, 0, :: self.k] @ self._partial_products
-        return a, b, product.view(a.shape).mul_(pencil.scale)
+        return Space(pencil).append(a, b, product.view(-1, *a.shape).mul_(pencil.scale))
 
-    def fold_start(self, pencil: Pencil, folds: slice) -> Tensor:
-        """Images that start each fold from the subspace that it leaves out."""
-        own = self.gram.view(-1, self.k, len(self.gram))[folds]
+    def _fold_start(self, pencil: Pencil, folds: Tensor) -> Space:
+        """Start each fold from the subspace that it leaves out."""
+        own = self._block_rows(self.gram)[folds]
         image = torch.nn.functional.pad(own, (0, 0, 0, block_size(self.k) - self.k))
-        return (image + 1e-3 * self._random @ self.gram).mul_(pencil.scale)
+        return Space(pencil).extend(image.add_(1e-2 * self._random @ self.gram).mul_(pencil.scale))
+
+    def _block_rows(self, matrix: Tensor) -> Tensor:
+        return matrix.unflatten(0, (-1, self.k))
 
     @cached_property
-    def _rounding(self) -> Tensor:
-        return torch.finfo(torch.float64).eps * torch.linalg.matrix_norm(self.inverse)
+    def rounding(self) -> Tensor:
+        """The absolute error of a product with B^-1, for a vector of length one."""
+        return torch.finfo(self.tril.dtype).eps * torch.linalg.matrix_norm(self.inverse)
 
     @cached_property
     def _random(self) -> Tensor:
@@ -101,8 +110,8 @@ class SignalSolver:
         vectors = self._random.mT
         for _ in range(6):
             vectors = orthonormal_factor(self.inverse @ vectors)
-        whitened = orthonormal_factor(torch.linalg.solve_triangular(self.tril, vectors, upper=False))
-        whitened = orthonormal_factor(whitened + 1e-3 * self._random.mT)
+        image = vectors + 1e-2 * self._random.mT
+        whitened = orthonormal_factor(torch.linalg.solve_triangular(self.tril, image, upper=False))
         a = torch.linalg.solve_triangular(self.tril.mT, whitened, upper=True)
         return a.mT.contiguous(), (self.tril @ whitened).mT.contiguous()
 
@@ -112,11 +121,25 @@ class SignalSolver:
         if self.k < 8:
             return None
         shares = self._smoothest[0].unflatten(-1, (-1, self.k)).transpose(0, 1)
-        return (shares @ self.gram.view(-1, self.k, len(self.gram))).flatten(1)
+        return (shares @ self._block_rows(self.gram)).flatten(1)
 
     def chunks(self, count: int) -> list[slice]:
         """Cut the targets into batches that fit in cache, yet make the products with G efficient."""
         return chunks(count, min(len(self.gram), 512) * block_size(self.k) * 2, self.gram.device)
+
+
+def iterate(
+    solver: Callable[[], SignalSolver], weights: Tensor, correlation_inverse: Tensor, leave_out: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Eigenvectors (m, r, k), eigenvalues (m, k), and which targets converged (m,).
+
+    Args:
+        solver: Returns the solver. The backward pass calls it again, so it need not be kept in memory.
+        weights: v, scaled to a largest entry of size 1, shape (m, l).
+        correlation_inverse: The K^-1 that B was made from. It is here to receive its gradient.
+        leave_out: If true, m = l, and problem i has B without its i-th block row and column.
+    """
+    return _Leading.apply(weights, correlation_inverse, solver, leave_out)
 
 
 class _Leading(torch.autograd.Function):
@@ -124,20 +147,30 @@ class _Leading(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: BackwardCFunction, weights: Tensor, inverse: Tensor, solver: SignalSolver, leave_out: bool
+        ctx: BackwardCFunction,
+        weights: Tensor,
+        inverse: Tensor,
+        make_solver: Callable[[], SignalSolver],
+        leave_out: bool,
     ) -> tuple[Tensor, Tensor, Tensor]:
+        solver = make_solver()
         m, k = len(weights), solver.k
-        vectors, values = weights.new_empty(m, len(solver.columns), k), weights.new_empty(m, k)
+        vectors, values = weights.new_empty(m, k, len(solver.columns)), weights.new_empty(m, k)
         converged = weights.new_empty(m, dtype=torch.bool)
-        for part in solver.chunks(m):
-            pencil = solver.pencil(weights[part], part if leave_out else None)
-            start = solver.fold_start(pencil, part) if leave_out else solver.target_start(pencil)
-            a, values[part], converged[part] = leading_pairs(pencil, start, k, solver.tolerance, 3)
-            rows = a.mul_(pencil.scale) @ solver.columns.mT
-            rows = triangular_inverse(cholesky(rows @ rows.mT)) @ rows
-            vectors[part] = with_fixed_signs(rows.mT)
+        pending = torch.arange(m, device=weights.device)
+        for blocks in solver.attempts:
+            for part in solver.chunks(len(pending)):
+                chosen = pending[part]
+                rows, values[chosen], converged[chosen] = solver.solve(
+                    weights[chosen], chosen if leave_out else None, blocks
+                )
+                vectors[chosen] = with_fixed_signs(rows.mT).mT
+            pending = converged.logical_not().nonzero().flatten()
+            if len(pending) == 0:
+                break
+        vectors = vectors.mT
         ctx.save_for_backward(weights, vectors, values, converged)
-        ctx.problem = solver, leave_out  # type: ignore[attr-defined]
+        ctx.problem = make_solver, leave_out  # type: ignore[attr-defined]
         ctx.mark_non_differentiable(converged)
         return vectors, values, converged
 
@@ -147,25 +180,24 @@ class _Leading(torch.autograd.Function):
         ctx: BackwardCFunction, grad_vectors: Tensor, grad_values: Tensor, _: Tensor
     ) -> tuple[Tensor | None, ...]:
         weights, vectors, values, converged = ctx.saved_tensors
-        solver, leave_out = ctx.problem  # type: ignore[attr-defined]
+        make_solver, leave_out = ctx.problem  # type: ignore[attr-defined]
+        solver = make_solver()
         l, k = weights.shape[-1], solver.k
         grad_weights, grad_precision = torch.zeros_like(weights), torch.zeros_like(solver.gram)
-        for part in solver.chunks(len(weights)):
-            kept = converged[part].nonzero().flatten()
-            if len(kept) == 0:
-                continue
-            pencil = solver.pencil(weights[part], part if leave_out else None)[kept]
-            top, spectrum = vectors[part][kept].mT, values[part][kept]
-            grad = grad_vectors[part][kept].mT
+        solved = converged.nonzero().flatten()
+        for part in solver.chunks(len(solved)) if len(solved) else ():
+            chosen = solved[part]
+            pencil = solver.pencil(weights[chosen], chosen if leave_out else None)
+            top, spectrum, grad = vectors.mT[chosen], values[chosen], grad_vectors.mT[chosen]
             overlap = top @ solver.columns
             y = pencil.solve(overlap * pencil.scale)
             # dL = sum_j x_j' dS v_j. Inside the subspace x has a closed form; outside it needs a solve.
             inside = grad @ top.mT
             outside = grad - inside @ top
-            inside = inside * inverse_gaps(spectrum, spectrum).mT + torch.diag_embed(grad_values[part][kept])
+            inside = inside * inverse_gaps(spectrum, spectrum).mT + torch.diag_embed(grad_values[chosen])
             x_overlap, z = _outside_adjoint(solver, pencil, spectrum, (y, overlap), outside)
             x_overlap, z = x_overlap.baddbmm_(inside, overlap), z.baddbmm_(inside, y)
-            grad_weights[part][kept] = (x_overlap * y + overlap * z).sum(-2).unflatten(-1, (l, k)).sum(-1)
+            grad_weights[chosen] = (x_overlap * y + overlap * z).sum(-2).unflatten(-1, (l, k)).sum(-1)
             grad_precision.addmm_(z.flatten(0, 1).mT, y.flatten(0, 1), alpha=-1)
         grad_inverse = grad_precision.mul_(solver.gram).view(l, k, l, k).sum((1, 3))
         return grad_weights, (grad_inverse + grad_inverse.mT) / 2, None, None
@@ -179,7 +211,9 @@ def _outside_adjoint(
     root = values.sqrt().unsqueeze(-1)
     projected = grad @ solver.columns
     locked = y / root, overlap * pencil.scale / root
-    z, solved = shifted_solve(pencil, values, locked, projected * pencil.scale, 10 * solver.tolerance, 4)
+    z, solved = shifted_solve(
+        pencil, values, locked, projected * pencil.scale, solver.attempts[0], 100 * solver.tolerance
+    )
     x_overlap = ((z * pencil.scale) @ solver.gram).add_(projected).div_(values.unsqueeze(-1))
     for i in solved.logical_not().nonzero().flatten().tolist():
         single = pencil[i : i + 1]

@@ -87,11 +87,11 @@ class ScalarProcess:
         return self.inverse * (identity_like(self.inverse) - 1) * noise.unsqueeze(-1), noise
 
     def inverse_without(self, points: Tensor) -> Tensor:
-        """K[-i, -i]^-1 for each i of ``points`` (c,), with a zero row and column at i, shape (c, l, l)."""
+        """K[-i, -i]^-1 for each i of ``points`` (c,), with the identity's row and column i, (c, l, l)."""
         rows = self.inverse[points]
         keep = 1 - identity_like(rows)[points]
         outer = rows.unsqueeze(-1) * rows.unsqueeze(-2) / diagonal(self.inverse)[points, None, None]
-        return (self.inverse - outer) * (keep.unsqueeze(-1) * keep.unsqueeze(-2))
+        return (self.inverse - outer) * (keep.unsqueeze(-1) * keep.unsqueeze(-2)) + torch.diag_embed(1 - keep)
 
 
 def unit_weights(weights: Tensor, nearest: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,8 @@
 """The paper's theorem in its factor-once form: Sigma = noise I + Q C D B^-1 D C' Q'."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import torch
@@ -11,12 +12,12 @@ from gps_torch.linalg.dense import (
     block_precision,
     cholesky,
     diagonal_blocks,
-    identity_like,
     known_cholesky,
     log_det,
     map_chunks,
 )
-from gps_torch.linalg.signal import SignalSolver, worth_iterating
+from gps_torch.linalg.krylov import COARSEST
+from gps_torch.linalg.signal import SignalSolver, iterate, worth_iterating
 from gps_torch.models.predictive import Folds, PredictiveCovariance
 from gps_torch.models.scalar import ScalarProcess, unit_weights
 from gps_torch.storage.basis import GlobalBasis
@@ -28,6 +29,11 @@ def signal_factor(columns: Tensor, weights: Tensor, tril: Tensor) -> Tensor:
     scaled = columns * weights.repeat_interleave(columns.shape[-1] // weights.shape[-1], -1).unsqueeze(-2)
     rows = scaled.flatten(0, 1) if tril.dim() == 2 else scaled
     return torch.linalg.solve_triangular(tril.mT, rows, upper=True, left=False).reshape(scaled.shape)
+
+
+def _solver(columns: Columns, correlation_inverse: Tensor) -> SignalSolver:
+    tril = cholesky(block_precision(columns.gram, correlation_inverse.detach()))
+    return SignalSolver(columns.matrix, columns.gram, tril, columns.k)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +53,7 @@ class Conditioned:
     @classmethod
     def factor(cls, columns: Columns, scalar: ScalarProcess) -> Self:
         """Form and factor B."""
-        tril = cholesky(block_precision(columns.gram, scalar.inverse.detach()))
-        return cls(columns, scalar, SignalSolver(columns.matrix, columns.gram, tril, columns.k))
+        return cls(columns, scalar, _solver(columns, scalar.inverse))
 
     @cached_property
     def precision_tril(self) -> Tensor:
@@ -61,8 +66,6 @@ class Conditioned:
 
 class ExactCovariance(PredictiveCovariance):
     """The covariances at m targets, given their weights (m, l), noise (m,) and nearest points (m,)."""
-
-    leaves_out = False
 
     def __init__(
         self, basis: GlobalBasis, state: Conditioned, weights: Tensor, noise: Tensor, nearest: Tensor
@@ -84,14 +87,23 @@ class ExactCovariance(PredictiveCovariance):
         """Iterate where that pays, and give the targets that do not converge to the dense solver."""
         if not worth_iterating(self.k, self.weights.shape[-1]):
             return self.dense_top(self.k)
-        vectors, values, converged = self.state.solver.leading(
-            self.weights, self.state.scalar.inverse, self.leaves_out
-        )
-        failed = converged.logical_not().nonzero().flatten()
-        if len(failed) == 0:
-            return vectors, values
-        dense_vectors, dense_values = self.dense_top(self.k, failed)
-        return vectors.index_copy(0, failed, dense_vectors), values.index_copy(0, failed, dense_values)
+        solved = self._iterate(leave_out=False)
+        return _mended(*solved, lambda failed: self.dense_top(self.k, failed))
+
+    def _iterate(self, leave_out: bool) -> tuple[Tensor, Tensor, Tensor]:
+        solver = self.state.solver
+        return iterate(lambda: solver, self.weights, self.state.scalar.inverse, leave_out)
+
+
+def _mended(
+    vectors: Tensor, values: Tensor, converged: Tensor, solve: Callable[[Tensor], tuple[Tensor, Tensor]]
+) -> tuple[Tensor, Tensor]:
+    """Replace the eigenpairs that did not converge by those that ``solve`` gives for their indices."""
+    failed = converged.logical_not().nonzero().flatten()
+    if len(failed) == 0:
+        return vectors, values
+    new_vectors, new_values = solve(failed)
+    return vectors.index_copy(0, failed, new_vectors), values.index_copy(0, failed, new_values)
 
 
 class FoldCovariance(ExactCovariance):
@@ -100,9 +112,8 @@ class FoldCovariance(ExactCovariance):
     Its B differs from fold to fold, but B without block i is that matrix plus a multiple of D G D.
     The two pencils have the same eigenvectors, and the inverse of the second is a rank-k downdate of
     B^-1. So the iterative solver factors nothing per fold. It finds the mean, but not the variances.
+    Where K is ill-conditioned, that sum drowns the gap at the cut, and each fold is factored after all.
     """
-
-    leaves_out = True
 
     def factor(self, targets: Tensor) -> Tensor:
         return signal_factor(self.state.columns.matrix, self.weights[targets], self.precision_trils(targets))
@@ -114,11 +125,26 @@ class FoldCovariance(ExactCovariance):
         vectors, values = self.dense_top(t)
         return vectors, self._scaled(values)
 
+    def solve_leading(self) -> tuple[Tensor, Tensor]:
+        if not worth_iterating(self.k, len(self.weights)):
+            return self.dense_top(self.k)
+        if self.state.solver.rounding > COARSEST * self.noise.median():
+            return self._one_by_one(torch.arange(len(self.noise), device=self.noise.device))
+        return _mended(*self._iterate(leave_out=True), self._one_by_one)
+
     def precision_trils(self, folds: Tensor) -> Tensor:
         """The Cholesky factor of each fold's B, with the identity as its i-th block."""
-        inverse = self.state.scalar.inverse_without(folds)
-        inverse = inverse + torch.diag_embed(identity_like(inverse)[folds])
-        return cholesky(block_precision(self.state.columns.gram, inverse))
+        return cholesky(block_precision(self.state.columns.gram, self.state.scalar.inverse_without(folds)))
+
+    def _one_by_one(self, folds: Tensor) -> tuple[Tensor, Tensor]:
+        if min(self.state.columns.matrix.shape) < 160:
+            return self.dense_top(self.k, folds)
+        solved = []
+        for fold in folds.split(1):
+            inverse = self.state.scalar.inverse_without(fold)[0]
+            solved.append(iterate(partial(_solver, self.state.columns, inverse), self.weights[fold], inverse))
+        vectors, values, converged = (torch.cat(parts) for parts in zip(*solved, strict=True))
+        return _mended(vectors, values, converged, lambda failed: self.dense_top(self.k, folds[failed]))
 
 
 @dataclass(frozen=True)

@@ -179,7 +179,7 @@ def test_gradients_with_repeated_eigenvalues_away_from_the_cut(l):
 
 
 def test_unconverged_targets_go_to_the_dense_solvers(monkeypatch):
-    monkeypatch.setattr(krylov, "MOST_BLOCKS", 1)
+    monkeypatch.setattr(krylov, "MOST_STEPS", 0)
     model, x, bases = small_model(*SIZES["iterative"])
     assert_matches_theorem(model, x, bases, targets(2, 3))
     assert gradcheck_model(model, lambda m, t: projector(m(t).mean)[:, 0, :3], [targets(2, 3)])
@@ -280,3 +280,26 @@ def test_chunks_and_recomputation_change_nothing(monkeypatch):
     monkeypatch.setattr("gps_torch.linalg.dense.WORK_BYTES", 1)
     monkeypatch.setattr("gps_torch.linalg.dense.DENSE_LIMIT_BYTES", 1)
     torch.testing.assert_close(results(), whole, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [(50, 3, 30, 1, 0.1), (170, 4, 45, 1, 0.07)], ids=["dense", "one by one"])
+def test_leave_one_out_keeps_its_digits_when_the_correlations_are_nearly_singular(size):
+    model, x, bases = small_model(*size)
+    errors = LeaveOneOutDistance(model).errors()
+    for i in (3, 15):
+        others = torch.arange(len(x)) != i
+        refitted = SubspaceGP(x[others], bases[others], model.covar_module).eval()
+        assert errors[i].item() == pytest.approx(gap(refitted(x[i]).mean, bases[i]), rel=0.2, abs=1e-11)
+        assert errors[i] < 1e-7
+
+
+def test_folds_solved_one_by_one_agree_with_the_shared_solver(monkeypatch):
+    model, _, _ = small_model(170, 6, 28, 3, 0.35)
+
+    def error_and_slope():
+        error = LeaveOneOutDistance(model)()
+        return error, torch.autograd.grad(error, model.covar_module.raw_lengthscale)
+
+    shared = error_and_slope()
+    monkeypatch.setattr("gps_torch.models.theorem.COARSEST", 0.0)
+    torch.testing.assert_close(error_and_slope(), shared, rtol=1e-8, atol=0)
