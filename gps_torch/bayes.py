@@ -1,0 +1,201 @@
+"""A posterior over a model's hyperparameters, from its GPyTorch priors, and predictions averaged over it.
+
+Example:
+    >>> import gpytorch
+    >>> from gps_torch import SubspaceGP, criteria, problems
+    >>> kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=gpytorch.priors.LogNormalPrior(0.5, 0.5))
+    >>> model = SubspaceGP(*problems.rotating_line_data(), kernel)
+    >>> posterior = svi(model, criteria.SequentialLikelihood, steps=50, progress=False)
+    >>> posterior.samples["covar_module.lengthscale"].shape
+    torch.Size([200, 1, 1])
+    >>> posterior([1.0, 2.0]).mean.shape
+    torch.Size([2, 2, 1])
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import TypeAlias, TypeVar
+
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS, Trace_ELBO
+from pyro.infer.autoguide import AutoMultivariateNormal, init_to_value
+from torch import Tensor
+from tqdm import trange
+
+from gps_torch.criteria import Criterion, MarginalLikelihood
+from gps_torch.fitting import _criterion
+from gps_torch.inputs import Array, check_count
+from gps_torch.mixture import PosteriorMixture
+from gps_torch.models import SubspaceModel
+from gps_torch.priors import call_with, sites_of
+
+__all__ = ["HyperparameterModel", "HyperparameterPosterior", "PosteriorMixture", "nuts", "svi"]
+
+Likelihood: TypeAlias = Callable[[SubspaceModel], Criterion] | Criterion
+Result = TypeVar("Result")
+
+
+class HyperparameterModel:
+    """A Pyro model whose latent sites are the hyperparameters that have a GPyTorch prior.
+
+    Pass it to any Pyro algorithm; :func:`nuts` and :func:`svi` do so for you. The sites are named as
+    ``covar_module.kernels.0.lengthscale`` is, and hold values in the kernel's units. A prior is cut off at
+    its parameter's constraint. Hyperparameters without a prior stay fixed, and the model is never changed.
+
+    Args:
+        model: A model with at least one prior.
+        criterion: The log-likelihood, as a class from :mod:`gps_torch.criteria` or an instance. The
+            default suits n >> k. ``SequentialLikelihood`` is an exact density at any n. The others are no
+            densities of the data, so the width of their posterior means little.
+    """
+
+    def __init__(self, model: SubspaceModel, criterion: Likelihood = MarginalLikelihood) -> None:
+        self.criterion = _criterion(model, criterion)
+        self.model = model
+        self.sites = sites_of(model)
+
+    def __call__(self) -> dict[str, Tensor]:
+        """Run the Pyro model, and return the values of its sites."""
+        values = {site.name: pyro.sample(site.name, site.base_measure) for site in self.sites}
+        # Vectorised particles come as leading axes, but a model takes one set of values at a time.
+        batch = torch.broadcast_shapes(*(site.batch_shape(values[site.name]) for site in self.sites))
+        columns = [
+            values[site.name].expand(batch + site.start.shape).reshape(-1, *site.start.shape)
+            for site in self.sites
+        ]
+        rows = [dict(zip(values, row, strict=True)) for row in zip(*columns, strict=True)]
+        pyro.factor("log_joint", torch.stack([self.log_joint(row) for row in rows]).reshape(batch))
+        return values
+
+    @property
+    def start(self) -> dict[str, Tensor]:
+        """Where inference starts: the model's values, moved inside their priors' supports."""
+        return {site.name: site.start.clone() for site in self.sites}
+
+    def log_joint(self, values: Mapping[str, Tensor]) -> Tensor:
+        """The log-likelihood plus the log-prior at one value of each site. It is -inf where that fails."""
+        try:
+            total = self.evaluate(values, self.criterion.score)
+        except torch.linalg.LinAlgError:
+            total = self.sites[0].start.new_full((), math.nan)
+        total = total + sum(site.log_prior(values[site.name]) for site in self.sites)
+        return torch.where(total.isnan(), -math.inf, total)
+
+    def evaluate(self, values: Mapping[str, Tensor], function: Callable[[], Result]) -> Result:
+        """Call ``function`` while the model holds these values of the sites, differentiably."""
+        return call_with(
+            self.model, {site.raw_name: site.raw(values[site.name]) for site in self.sites}, function
+        )
+
+
+class HyperparameterPosterior:
+    """Draws of the hyperparameters. Call it like the model, for predictions averaged over them.
+
+    Args:
+        pyro_model: What the draws belong to.
+        samples: By site, values with the draws along a new first axis, as ``MCMC.get_samples`` gives.
+        diagnostics: Whatever the algorithm reported.
+
+    Attributes:
+        samples: As given.
+        diagnostics: From :func:`nuts`, ``MCMC.diagnostics()``. From :func:`svi`, each step's ``"elbo"``.
+    """
+
+    def __init__(
+        self,
+        pyro_model: HyperparameterModel,
+        samples: Mapping[str, Tensor],
+        diagnostics: Mapping[str, object] | None = None,
+    ) -> None:
+        missing = [site.name for site in pyro_model.sites if site.name not in samples]
+        if missing:
+            raise ValueError(f"samples lacks the sites {missing}; it has {list(samples)}.")
+        self.pyro_model = pyro_model
+        self.samples = {
+            site.name: samples[site.name].detach().reshape(-1, *site.start.shape) for site in pyro_model.sites
+        }
+        self.diagnostics = dict(diagnostics or {})
+
+    def __len__(self) -> int:
+        return len(next(iter(self.samples.values())))
+
+    def __call__(self, x: Array, count: int = 30) -> PosteriorMixture:
+        """The prediction at the points x (m, d), averaged over at most ``count`` evenly spaced draws.
+
+        Each component has the model's present concentration.
+        """
+        model, count = self.pyro_model.model, min(check_count(count, "count"), len(self))
+        rows = [{name: v[i * len(self) // count] for name, v in self.samples.items()} for i in range(count)]
+        return PosteriorMixture([self.pyro_model.evaluate(row, lambda: model.predict(x)) for row in rows])
+
+
+def nuts(
+    model: SubspaceModel,
+    criterion: Likelihood = MarginalLikelihood,
+    *,
+    num_samples: int = 200,
+    warmup_steps: int = 100,
+    progress: bool = True,
+) -> HyperparameterPosterior:
+    """Draw the hyperparameters by NUTS, from their present values; ``fit`` first if the posterior is narrow.
+
+    Args:
+        model: A model with priors. It is not changed.
+        criterion: The log-likelihood; see :class:`HyperparameterModel`.
+        num_samples: How many draws to keep.
+        warmup_steps: How many to discard while the step size is tuned.
+        progress: Whether to show a progress bar.
+    """
+    pyro_model = HyperparameterModel(model, criterion)
+    kernel = NUTS(
+        pyro_model, step_size=0.1, max_plate_nesting=0, init_strategy=init_to_value(values=pyro_model.start)
+    )
+    counts = check_count(num_samples, "num_samples", 4), check_count(warmup_steps, "warmup_steps", 0)
+    mcmc = MCMC(kernel, *counts, disable_progbar=not progress)
+    mcmc.run()
+    return HyperparameterPosterior(pyro_model, mcmc.get_samples(), mcmc.diagnostics())
+
+
+def svi(
+    model: SubspaceModel,
+    criterion: Likelihood = MarginalLikelihood,
+    *,
+    steps: int = 400,
+    num_samples: int = 200,
+    progress: bool = True,
+) -> HyperparameterPosterior:
+    """Fit a Gaussian guide to the unconstrained hyperparameters, from their present values, and draw from it.
+
+    Args:
+        model: A model with priors. It is not changed, and nor is Pyro's parameter store.
+        criterion: The log-likelihood; see :class:`HyperparameterModel`.
+        steps: The number of Adam steps. Each evaluates the criterion once.
+        num_samples: How many draws to take from the guide.
+        progress: Whether to show a progress bar.
+    """
+    pyro_model = HyperparameterModel(model, criterion)
+    check_count(steps, "steps")
+    check_count(num_samples, "num_samples")
+    guide = AutoMultivariateNormal(pyro_model, init_loc_fn=init_to_value(values=pyro_model.start))
+    elbo, history = Trace_ELBO(max_plate_nesting=0), []
+    with pyro.get_param_store().scope():
+        guide()
+        # A short memory of the gradient's size, since it falls by orders on the way to a narrow posterior.
+        optimizer = torch.optim.Adam(guide.parameters(), lr=0.15, betas=(0.8, 0.95))
+        schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.03 ** (1 / steps))
+        for _ in trange(steps, desc="SVI", disable=not progress):
+            optimizer.zero_grad()
+            loss = elbo.differentiable_loss(pyro_model, guide)
+            history.append(-float(loss.detach()))
+            if not math.isfinite(history[-1]):
+                raise ValueError(
+                    f"The log-density is not finite at step {len(history)}. Narrow the priors, or call "
+                    "fit first so that the search starts near the posterior."
+                )
+            loss.backward(inputs=list(guide.parameters()))
+            optimizer.step()
+            schedule.step()
+        with torch.no_grad(), pyro.plate("draws", num_samples):
+            samples = guide()
+    return HyperparameterPosterior(pyro_model, samples, {"elbo": history})

@@ -1,0 +1,107 @@
+"""Predictions averaged over hyperparameters."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pyro.distributions import TorchDistribution
+from scipy.stats import wishart
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from gps_torch.distributions import grassmannian
+from gps_torch.distributions.radius import default_draws
+from gps_torch.grassmann import angles_between, distance
+from gps_torch.inputs import Array, as_real, check_count
+from gps_torch.linalg.dense import chunks, orthonormal_factor
+from gps_torch.linalg.spectral import top_eigenpairs
+from gps_torch.models.posterior import SubspacePosterior
+
+
+class PosteriorMixture(TorchDistribution):
+    """An equal mixture of one model's predictions at the same m targets, with batch shape (m,).
+
+    Args:
+        components: The predictions, one for each draw of the hyperparameters.
+    """
+
+    arg_constraints: ClassVar[dict[str, Constraint]] = {}
+    support = grassmannian
+
+    def __init__(self, components: Sequence[SubspacePosterior]) -> None:
+        self.components = list(components)
+        first = self.components[0]
+        self.n, self.k = first.n, first.k
+        super().__init__(first.batch_shape, first.event_shape, validate_args=False)
+
+    @cached_property
+    def mean_coordinates(self) -> Tensor:
+        """The subspace nearest to the average projector of the components' means, shape (m, r, k)."""
+        return top_eigenpairs(torch.cat([part.mean_coordinates for part in self.components], -1), self.k)[0]
+
+    @property
+    def mean(self) -> Tensor:
+        """That subspace in full, shape (m, n, k)."""
+        return self.components[0]._covariance.basis.lift(self.mean_coordinates)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draws (*sample_shape, m, n, k). Within one draw, all targets share their hyperparameters."""
+        like = self.components[0].noise
+        chosen = torch.randint(len(self.components), tuple(sample_shape), device=like.device)
+        draws = like.new_empty(self._extended_shape(torch.Size(sample_shape)))
+        for i in chosen.unique().tolist():
+            draws[chosen == i] = self.components[i].sample((int((chosen == i).sum()),))
+        return draws
+
+    def log_prob(self, value: Array) -> Tensor:
+        """The logarithm of the components' average density at ``value`` (..., n, k)."""
+        densities = torch.stack([part.log_prob(value) for part in self.components])
+        return densities.logsumexp(0) - math.log(len(densities))
+
+    def radius(self, level: Array = 0.9, *, draws: int | None = None) -> Tensor:
+        """As ``MACG.radius``, about :attr:`mean`: repeatable, and at a cost free of n."""
+        levels = as_real(level, "level")
+        if levels.dim() > 1 or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(
+                f"level must be a probability strictly between 0 and 1, as 0.9 is; got {levels}."
+            )
+        distances = self._distances(draws)
+        return distances.quantile(levels.to(distances), dim=0)
+
+    def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:
+        """The probability of the smallest ball about the mean that holds ``bases`` (..., n, k)."""
+        reached, sample = distance(self.mean, bases), self._distances(draws).mT.sort(-1).values
+        rows = reached.reshape(-1, len(sample)).mT
+        below = torch.searchsorted(sample.contiguous(), rows.contiguous())
+        return below.mT.reshape(reached.shape).to(reached.dtype) / sample.shape[-1]
+
+    @torch.no_grad()
+    def _distances(self, draws: int | None) -> Tensor:
+        """From draws to the mean, shape (draws, m), with the rows outside the global basis reduced to k."""
+        draws = default_draws(self.k) // 5 if draws is None else check_count(draws, "draws", 2)
+        generator, (m, r, k) = np.random.default_rng(0), self.mean_coordinates.shape
+        mean = torch.nn.functional.pad(self.mean_coordinates, (0, 0, 0, min(k, self.n - r)))
+        distances = []
+        for covariance in (part._covariance for part in self.components):
+            for part in chunks(math.ceil(draws / len(self.components)), m * r * k, mean.device):
+                count = part.stop - part.start
+                errors = mean.new_tensor(_error_rows(generator, count, self.n, k, r)).unsqueeze(1)
+                z = mean.new_tensor(generator.standard_normal((count, 1, covariance.width, k)))
+                matrices = covariance.noise.sqrt()[:, None, None] * errors
+                matrices[..., :r, :] += covariance.signal(z.expand(-1, m, -1, -1))
+                angles = angles_between(mean, orthonormal_factor(matrices))
+                distances.append(torch.linalg.vector_norm(angles, dim=-1))
+        return torch.cat(distances)
+
+
+def _error_rows(generator: np.random.Generator, count: int, n: int, k: int, r: int) -> NDArray[np.float64]:
+    """Gaussian matrices (count, n, k) whose last n - r rows are cut to at most k of the same Gram matrix."""
+    rows = generator.standard_normal((count, r + min(k, n - r), k))
+    if n - r > k:
+        grams = wishart.rvs(n - r, np.eye(k), size=count, random_state=generator)
+        rows[:, r:] = np.linalg.cholesky(np.reshape(grams, (count, k, k)), upper=True)
+    return rows

@@ -1,0 +1,158 @@
+"""A model's GPyTorch priors as Pyro sites.
+
+GPyTorch's own ``pyro_sample_from_prior`` assigns values to parameters, which loses their gradients inside
+sum and product kernels. Here values are lent to the model with ``torch.func.functional_call``.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, TypeVar
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from pyro.distributions import TorchDistribution
+from torch import Tensor, nn
+from torch.distributions import biject_to, constraints
+
+from gps_torch.models import SubspaceModel
+
+Result = TypeVar("Result")
+
+
+class _Caller(nn.Module):
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, function: Callable[[], Result]) -> Result:
+        return function()
+
+
+def call_with(module: nn.Module, parameters: Mapping[str, Tensor], function: Callable[[], Result]) -> Result:
+    """Call ``function`` while the named parameters of ``module`` are replaced by these tensors."""
+    lent = {f"module.{name}": value for name, value in parameters.items()}
+    return torch.func.functional_call(_Caller(module), lent, (function,))
+
+
+class _Flat(TorchDistribution):
+    """Lebesgue measure on a support. Pyro's initialisers need draws, so it gives points near ``start``."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+
+    def __init__(self, support: constraints.Constraint, start: Tensor) -> None:
+        self._support, self.start = constraints.independent(support, start.dim()), start
+        super().__init__(torch.Size(), start.shape, validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self._support
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        transform = biject_to(self.support)
+        centre = transform.inv(self.start).expand(torch.Size(sample_shape) + self.event_shape)
+        return transform(centre + 0.3 * torch.randn_like(centre))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return value.new_zeros(value.shape[: value.dim() - self.event_dim])
+
+
+@dataclass(frozen=True)
+class Site:
+    """One hyperparameter and its prior.
+
+    Attributes:
+        model: The model that owns it.
+        raw_name: Its name in ``model.named_parameters()``.
+        constraint: The map from its raw value to its value, if it has one.
+        prior: The prior.
+        subject: Computes from the model what the prior is stated for, often the value itself.
+        base_measure: Where the value may lie.
+        start: A value in there.
+    """
+
+    model: SubspaceModel
+    raw_name: str
+    constraint: Interval | None
+    prior: Prior
+    subject: Callable[[], Tensor]
+    base_measure: TorchDistribution
+    start: Tensor
+
+    @property
+    def name(self) -> str:
+        """The name of the value, such as ``covar_module.lengthscale``."""
+        return self.raw_name.replace("raw_", "")
+
+    def raw(self, value: Tensor) -> Tensor:
+        """The raw parameter that gives this value."""
+        return value if self.constraint is None else self.constraint.inverse_transform(value)
+
+    def batch_shape(self, value: Tensor) -> torch.Size:
+        """The axes of ``value`` that lie before the hyperparameter's own."""
+        return value.shape[: value.dim() - self.start.dim()]
+
+    def log_prior(self, value: Tensor) -> Tensor:
+        """The log-density of the value. A prior on a function of it, such as its log, brings a Jacobian."""
+        tracked = value.requires_grad and torch.is_grad_enabled()
+        with torch.enable_grad():
+            value = value if tracked else value.detach().requires_grad_()
+            subject = call_with(self.model, {self.raw_name: self.raw(value)}, self.subject)
+            stated = self.prior.transform(subject)
+            (slope,) = torch.autograd.grad(stated.sum(), value, create_graph=tracked)
+        density = self.prior.log_prob(subject).sum() + slope.abs().log().sum()
+        return density if tracked else density.detach()
+
+
+def sites_of(model: SubspaceModel) -> list[Site]:
+    """One site for each prior of the model."""
+    parameters = [entry for entry in model.named_parameters_and_constraints() if entry[1].is_floating_point()]
+    sites: dict[str, Site] = {}
+    # A kernel that appears twice in a sum or a product lists its priors twice.
+    priors = {(id(entry[1]), entry[0].rpartition(".")[2]): entry for entry in model.named_priors()}
+    for prior_name, module, prior, closure, _ in priors.values():
+        subject = partial(closure, module)
+        trial = {name: raw.detach().clone().requires_grad_() for name, raw, _ in parameters}
+        with torch.enable_grad():
+            stated = call_with(model, trial, subject)
+            slopes = torch.autograd.grad(stated.sum(), list(trial.values()), allow_unused=True)
+        used = [entry for entry, slope in zip(parameters, slopes, strict=True) if slope is not None]
+        if len(used) != 1 or used[0][1].numel() != stated.numel() or used[0][0] in sites:
+            raise ValueError(
+                f"The prior {prior_name} must be the only prior of one hyperparameter, and be stated "
+                "for that hyperparameter or a one-to-one function of each of its entries."
+            )
+        name, raw, constraint = used[0]
+        value = (raw if constraint is None else constraint.transform(raw)).detach()
+        direct = torch.equal(prior.transform(stated).flatten(), value.flatten())
+        support, start = _support(value, constraint, prior if direct else None, prior_name)
+        sites[name] = Site(model, name, constraint, prior, subject, _Flat(support, start), start)
+    if not sites:
+        raise ValueError(
+            "The model has no priors. Give its kernel one, as RBFKernel(lengthscale_prior=...) does, or call "
+            "model.covar_module.register_prior('lengthscale_prior', LogNormalPrior(0, 1), 'lengthscale')."
+        )
+    return list(sites.values())
+
+
+def _support(
+    value: Tensor, constraint: Interval | None, prior: Prior | None, prior_name: str
+) -> tuple[constraints.Constraint, Tensor]:
+    """Where both the constraint and the prior allow the value, and a start in there."""
+    low, high = torch.full_like(value, -math.inf), torch.full_like(value, math.inf)
+    for limits in (constraint, getattr(prior, "support", None)):
+        low = low.maximum(torch.as_tensor(getattr(limits, "lower_bound", -math.inf)).to(value))
+        high = high.minimum(torch.as_tensor(getattr(limits, "upper_bound", math.inf)).to(value))
+    if (low >= high).any():
+        raise ValueError(
+            f"The prior {prior_name} lies outside its hyperparameter's constraint, {constraint}."
+        )
+    support: constraints.Constraint = constraints.real
+    if low.isfinite().all():
+        support = constraints.interval(low, high) if high.isfinite().all() else constraints.greater_than(low)
+    elif high.isfinite().all():
+        support = constraints.less_than(high)
+    inside = (low < value) & (value < high)
+    return support, torch.where(inside, value, biject_to(support)(torch.zeros_like(value)))
