@@ -24,7 +24,7 @@ from torch import Tensor
 from tqdm import trange
 
 from gps_torch.criteria import Criterion, MarginalLikelihood
-from gps_torch.fitting import _criterion
+from gps_torch.fitting import resolve_criterion
 from gps_torch.inputs import Array, check_count
 from gps_torch.mixture import PosteriorMixture
 from gps_torch.models import SubspaceModel
@@ -51,7 +51,7 @@ class HyperparameterModel:
     """
 
     def __init__(self, model: SubspaceModel, criterion: Likelihood = MarginalLikelihood) -> None:
-        self.criterion = _criterion(model, criterion)
+        self.criterion = resolve_criterion(model, criterion)
         self.model = model
         self.sites = sites_of(model)
 

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from gps_torch import criteria as known
 from gps_torch.criteria import Criterion
-from gps_torch.fitting import _criterion
+from gps_torch.fitting import resolve_criterion
 from gps_torch.inputs import Array, as_tensor
 from gps_torch.models import SubspaceModel
 from gps_torch.plots import new_axes
@@ -98,7 +98,7 @@ def compare_criteria(
         (5, 0.4)
         >>> ax = comparison.plot()
     """
-    made = [_criterion(model, item) for item in (_all_for(model) if criteria is None else criteria)]
+    made = [resolve_criterion(model, item) for item in (_all_for(model) if criteria is None else criteria)]
     trials = _trials(model, lengthscales)
     scores: dict[str, Tensor] = {}
     total, delay = len(made) * len(trials), 0 if progress else 3

@@ -56,7 +56,7 @@ def fit(
         >>> fit(SubspaceGP(angles, lines)).training
         False
     """
-    objective = _criterion(model, criterion)
+    objective = resolve_criterion(model, criterion)
     parameters = trainable(model, bounds)
     if not parameters:
         return model.eval()
@@ -72,7 +72,7 @@ def fit(
     return model.eval()
 
 
-def _criterion(model: Model, criterion: Callable[[Model], Criterion] | Criterion | None) -> Criterion:
+def resolve_criterion(model: Model, criterion: Callable[[Model], Criterion] | Criterion | None) -> Criterion:
     if not isinstance(model, SubspaceModel):
         raise ValueError(f"fit takes a model, such as SubspaceGP(train_x, train_bases); got {model!r}.")
     if criterion is None:
