@@ -9,18 +9,18 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from gps_torch.baselines.base import Baseline
 from gps_torch.baselines.neighbors import NeighborWeights, Scheme
 from gps_torch.baselines.subspaces import factor_bases
-from gps_torch.inputs import Array, as_bases
+from gps_torch.inputs import Array, as_bases, as_points
 from gps_torch.linalg.dense import side_by_side
 from gps_torch.rom import ParametricSystem, ReducedModels, project
-from gps_torch.rom.bridge import as_system
 
 if TYPE_CHECKING:
     from pymor.models.iosys import LTIModel
 
 
-class _LocalModels(ABC):
+class _LocalModels(Baseline, ABC):
     """Reduced models at the training points, blended after a change of their coordinates."""
 
     def __init__(
@@ -33,8 +33,8 @@ class _LocalModels(ABC):
         left_bases: Array | None = None,
         scheme: Scheme | None = None,
     ) -> None:
-        system = as_system(system)
-        points = system.points(train_x).detach()
+        super().__init__(train_x)
+        points = self.train_x
         right = as_bases(train_bases, "train_bases", len(points)).detach()
         left = None if left_bases is None else as_bases(left_bases, "left_bases", len(points)).detach()
         self.weights = NeighborWeights(points.to(right.device), neighbors, scheme)
@@ -44,7 +44,7 @@ class _LocalModels(ABC):
 
     def __call__(self, test_x: Array) -> ReducedModels:
         """The reduced models at the points (m, d), at a cost free of n."""
-        nearest, weights = self.weights(test_x)
+        nearest, weights = self.weights(self.points(test_x))
         blends = []
         for reference, row in zip(nearest.tolist(), weights, strict=True):
             used = [reference, *(i for i in row.nonzero()[:, 0].tolist() if i != reference)]
@@ -95,8 +95,7 @@ class MatrixInterpolation(_LocalModels):
     ) -> None:
         if reference not in ("nearest", "svd"):
             raise ValueError(f"reference must be 'nearest' or 'svd'; got {reference!r}.")
-        system = as_system(system)
-        if scheme is None and neighbors in (None, 2) and system.points(train_x).shape[1] == 1:
+        if scheme is None and neighbors in (None, 2) and as_points(train_x, "train_x").shape[1] == 1:
             scheme = "linear"
         super().__init__(system, train_x, train_bases, neighbors, left_bases=left_bases, scheme=scheme)
         self.reference = reference

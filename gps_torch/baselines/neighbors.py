@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias, get_args
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, UnitBox, as_points, check_count
+from gps_torch.inputs import UnitBox, check_count
 
 Scheme: TypeAlias = Literal["lagrange", "linear", "rbf"]
 
@@ -14,6 +14,7 @@ class Design:
     """Checked training points, scaled to their unit box so that no parameter's unit decides a distance.
 
     Attributes:
+        box: The map to the unit box.
         points: The scaled points, shape (l, d).
     """
 
@@ -26,10 +27,6 @@ class Design:
         if len(repeated):
             i, j = repeated[0].tolist()
             raise ValueError(f"train_x[{i}] and train_x[{j}] are the same point; keep one of them.")
-
-    def targets(self, test_x: Array) -> Tensor:
-        """Checked targets (m, d), scaled as the training points are."""
-        return self.box(as_points(test_x, "test_x", self.points.shape[1]).to(self.points.device))
 
 
 class NeighborWeights:
@@ -56,9 +53,9 @@ class NeighborWeights:
         default = min(l, 3 if d == 1 else 5)
         self.neighbors = check_count(default if neighbors is None else neighbors, "neighbors", 1, l)
 
-    def __call__(self, test_x: Array) -> tuple[Tensor, Tensor]:
+    def __call__(self, test_x: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest point (m,), and weights (m, l) that sum to one and vanish off the neighbours."""
-        points, targets = self.design.points, self.design.targets(test_x)
+        points, targets = self.design.points, self.design.box(test_x)
         # Rounded, so that a target midway between two points does not choose by its last bit.
         order = distances(targets.detach(), points).round(decimals=12).argsort(dim=-1, stable=True)
         if self.scheme == "linear":

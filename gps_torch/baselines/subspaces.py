@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from gps_torch import grassmann
+from gps_torch.baselines.base import Baseline
 from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme, distances
-from gps_torch.inputs import Array, as_bases, as_points, as_tensor
+from gps_torch.inputs import Array, as_bases, as_tensor
 from gps_torch.linalg.dense import (
     check_dense_size,
     cholesky,
@@ -26,14 +27,11 @@ def factor_bases(bases: Tensor) -> tuple[Tensor, Tensor]:
     return basis, triangle.unflatten(-1, (len(bases), -1)).transpose(0, 1)
 
 
-class SubspacePredictor(ABC):
-    """A rule that gives a subspace of ``global_basis`` (n, r) for each point of ``d`` parameters.
+class SubspacePredictor(Baseline, ABC):
+    """A rule that gives a subspace of ``global_basis`` (n, r) for each parameter point.
 
     :class:`gps_torch.rom.ParametricROM` takes one in place of a GP model.
     """
-
-    global_basis: Tensor
-    d: int
 
     @abstractmethod
     def coordinates(self, test_x: Array) -> Tensor:
@@ -74,14 +72,13 @@ class SubspaceInterpolation(SubspacePredictor):
         *,
         scheme: Scheme | None = None,
     ) -> None:
-        points = as_points(train_x, "train_x")
-        bases = as_bases(train_bases, "train_bases", len(points))
-        self.d = points.shape[1]
-        self.weights = NeighborWeights(points.to(bases.device), neighbors, scheme)
+        super().__init__(train_x)
+        bases = as_bases(train_bases, "train_bases", len(self.train_x))
+        self.weights = NeighborWeights(self.train_x.to(bases.device), neighbors, scheme)
         self.global_basis, self.train_coordinates = factor_bases(bases)
 
     def coordinates(self, test_x: Array) -> Tensor:
-        nearest, weights = self.weights(test_x)
+        nearest, weights = self.weights(self.points(test_x))
         known = self.train_coordinates
         result = known.new_empty(len(weights), *known.shape[1:])
         for reference in nearest.unique():
@@ -112,11 +109,11 @@ class TangentGP(SubspacePredictor):
     """
 
     def __init__(self, train_x: Array, train_bases: Array, *, lengthscale: float | None = None) -> None:
-        points = as_points(train_x, "train_x")
-        bases = as_bases(train_bases, "train_bases", len(points))
+        super().__init__(train_x)
+        bases = as_bases(train_bases, "train_bases", len(self.train_x))
         if lengthscale is not None and not 0 < lengthscale < math.inf:
             raise ValueError(f"lengthscale must be positive and finite; got {lengthscale!r}.")
-        self.d, self.design = points.shape[1], Design(points.to(bases.device))
+        self.design = Design(self.train_x.to(bases.device))
         self.global_basis, known = factor_bases(bases)
         spread = torch.stack([grassmann.angles_between(one, known).square().sum() for one in known])
         self.reference = int(spread.argmin())
@@ -140,7 +137,8 @@ class TangentGP(SubspacePredictor):
         return float((precision @ tangents / diagonal(precision).unsqueeze(-1)).square().sum())
 
     def coordinates(self, test_x: Array) -> Tensor:
-        tangents = self._mean + self._correlation(self.design.targets(test_x), self.lengthscale) @ self._dual
+        targets = self.design.box(self.points(test_x))
+        tangents = self._mean + self._correlation(targets, self.lengthscale) @ self._dual
         return grassmann.exp(self._origin, tangents.unflatten(1, self._origin.shape))
 
 
@@ -159,7 +157,8 @@ class GlobalPOD(SubspacePredictor):
     """
 
     def __init__(self, train_x: Array, snapshots: Array, k: int) -> None:
-        l, self.d = as_points(train_x, "train_x").shape
+        super().__init__(train_x)
+        l = len(self.train_x)
         try:
             items = [as_tensor(item, f"snapshots[{i}]") for i, item in enumerate(snapshots)]  # type: ignore[arg-type]
         except TypeError as error:
@@ -175,5 +174,5 @@ class GlobalPOD(SubspacePredictor):
         self.global_basis, self.singular_values = pod(torch.cat(items, dim=1), k)
 
     def coordinates(self, test_x: Array) -> Tensor:
-        ones = torch.ones_like(self.singular_values).expand(len(as_points(test_x, "test_x", self.d)), -1)
+        ones = torch.ones_like(self.singular_values).expand(len(self.points(test_x)), -1)
         return torch.diag_embed(ones)

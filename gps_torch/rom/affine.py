@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
@@ -22,6 +23,8 @@ Terms: TypeAlias = Sequence[Matrix | tuple[Coefficient, Matrix]]
 
 def as_sparse(matrix: Matrix, name: str, vector_is_row: bool = False) -> Sparse:
     """A real, finite float64 CSR matrix. A vector becomes a column, or a row if so asked."""
+    if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
+        raise ValueError(f"{name} is a LinearOperator, but its entries are needed; give a sparse matrix.")
     if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
         entries = matrix.detach().cpu().to_sparse_coo().coalesce()
         matrix = scipy.sparse.coo_array(
@@ -45,7 +48,10 @@ def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
         return points.new_full(points.shape[:1], coefficient)
 
     def at(point: Tensor) -> Tensor:
-        return torch.as_tensor(coefficient(point), dtype=point.dtype, device=point.device)
+        value = coefficient(point)
+        if value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value):
+            raise ValueError(f"A coefficient of {name} is complex, but the system must be real.")
+        return torch.as_tensor(value, dtype=point.dtype, device=point.device)
 
     try:
         try:
@@ -58,16 +64,20 @@ def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
                     f"A coefficient of {name} is not differentiable. Write it with torch functions, "
                     "or detach the parameter points."
                 ) from None
-    except IndexError as error:
+    except (IndexError, TypeError) as error:
         raise ValueError(
             f"A coefficient of {name} failed on a point of {points.shape[1]} parameter(s): {error}. It gets "
-            "one point p at a time, and reads p[0], p[1], ...; give every parameter that it needs."
+            "one argument, a point p, reads p[0], p[1], ..., and returns a number."
         ) from error
     if values.numel() != len(points):
         raise ValueError(
             f"A coefficient of {name} must return one number; got shape {tuple(values.shape[1:])}."
         )
-    return values.reshape(-1)
+    values = values.reshape(-1)
+    if not values.isfinite().all():
+        point = points[values.isfinite().logical_not()][0].tolist()
+        raise ValueError(f"A coefficient of {name} is NaN or infinite at {point}; stay within its domain.")
+    return values
 
 
 @dataclass(frozen=True)
@@ -99,16 +109,14 @@ class AffineMatrix:
             label = name if len(terms) == 1 else f"{name}[{j}]"
             if isinstance(matrix, list | tuple) and any(callable(item) for item in matrix):
                 raise ValueError(f"{label} must be a pair (coefficient, matrix), in that order.")
-            coefficients.append(
-                coefficient if callable(coefficient) else as_tensor(coefficient, label).item()
-            )
+            coefficients.append(_as_coefficient(coefficient, label))
             matrices.append(as_sparse(matrix, label, vector_is_row))
             if matrices[-1].shape != matrices[0].shape:
                 raise ValueError(
                     f"{label} has shape {matrices[-1].shape}, but {name}[0] has shape {matrices[0].shape}; "
                     "the terms of a sum must share one shape."
                 )
-        return cls(name, tuple(coefficients), tuple(matrices))  # type: ignore[arg-type]
+        return cls(name, tuple(coefficients), tuple(matrices))
 
     def weights(self, points: Tensor) -> Tensor:
         """The coefficients at the points (m, d), shape (m, terms)."""
@@ -121,6 +129,20 @@ class AffineMatrix:
         return sum(rest, first)
 
 
+def is_function(value: object) -> bool:
+    """Whether this is a function of the parameters. SciPy's operators are callable too, but have a shape."""
+    return callable(value) and not hasattr(value, "shape")
+
+
+def _as_coefficient(value: Coefficient, name: str) -> Coefficient:
+    if callable(value):
+        return value
+    number = as_tensor(value, f"The coefficient of {name}")
+    if number.requires_grad:
+        raise ValueError(f"The coefficient of {name} would lose its gradient. Give it as lambda p: value.")
+    return number.item()
+
+
 def _is_matrix(value: object) -> bool:
     return getattr(value, "ndim", None) == 2
 
@@ -128,4 +150,5 @@ def _is_matrix(value: object) -> bool:
 def _is_pair(value: object) -> bool:
     if not isinstance(value, list | tuple) or len(value) != 2:
         return False
-    return callable(value[0]) or (isinstance(value[0], numbers.Real) and np.ndim(value[1]) > 0)
+    scalar = isinstance(value[0], numbers.Number) or getattr(value[0], "ndim", None) == 0
+    return is_function(value[0]) or (scalar and np.ndim(value[1]) > 0)

@@ -163,6 +163,10 @@ def h2_error(system: "ParametricSystem | LTIModel", x: Array, models: ReducedMod
     """
     system = as_system(system)
     points = system.points(x)
+    if not isinstance(models, ReducedModels):
+        raise ValueError(f"models must come from ParametricROM or project; got {type(models).__name__}.")
+    if system.n not in (None, models.n):
+        raise ValueError(f"The system has {system.n} unknowns, but the models reduce one of {models.n}.")
     if (models.batch_shape or (1,))[-1] != len(points):
         raise ValueError(
             f"x has {len(points)} point(s), but the models have batch shape {tuple(models.batch_shape)}; "

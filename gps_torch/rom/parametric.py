@@ -1,6 +1,7 @@
 """Reduced models at any parameter, from a model of the subspace."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import torch
@@ -23,7 +24,9 @@ class PointPredictor(Protocol):
     """A predictor of subspaces without a posterior, such as those of :mod:`gps_torch.baselines`."""
 
     global_basis: Tensor
-    d: int
+
+    def points(self, x: Array) -> Tensor:
+        """Checked parameter points (m, d)."""
 
     def coordinates(self, test_x: Array) -> Tensor:
         """Bases (m, r, k) in ``global_basis`` (n, r), for points (m, d)."""
@@ -81,9 +84,10 @@ class ParametricROM:
             if not isinstance(given, SubspaceModel | PointPredictor):
                 raise ValueError(
                     f"{name} must be a subspace GP or a baseline that predicts subspaces; got "
-                    f"{type(given).__name__}. To reduce with bases of your own, use rom.project."
+                    f"{type(given).__name__}. To reduce with bases of your own, use rom.project. "
+                    "A baseline that interpolates matrices gives reduced models when called."
                 )
-        self._sources: list[object] = []
+        self._sources: Sequence[object] = ()
         self._projection()
 
     @property
@@ -98,8 +102,6 @@ class ParametricROM:
         return self._projected
 
     def _points(self, x: Array) -> Tensor:
-        if not isinstance(self.model, SubspaceModel):
-            return self.system.points(x, self.model.d).to(self.model.global_basis.device)
         # The model reads the points first, since it may know the columns of a frame by name.
         points = self.model.points(x)
         return self.system.points(points, points.shape[1])
@@ -121,7 +123,7 @@ class ParametricROM:
         right, *left = (_coordinates(model, points, count) for model in self._models)
         if left and left[0].shape[-1] != right.shape[-1]:
             raise ValueError(
-                f"model has k = {right.shape[-1]} and left_model has k = {left[0].shape[-1]}; they must agree."
+                f"model has k = {right.shape[-1]} and left_model {left[0].shape[-1]}; they must agree."
             )
         return self._projection()(points, right, *left)
 

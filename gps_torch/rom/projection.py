@@ -114,6 +114,8 @@ def project(
 
 
 def _as_stack(bases: Array, name: str, count: int) -> Tensor:
+    if isinstance(bases, torch.distributions.Distribution):
+        raise ValueError(f"{name} is a distribution; pass its mean or a sample, or use ParametricROM.")
     listed = isinstance(bases, list | tuple) and len(bases) > 0
     if (len(shape_of(bases[0], name)) + 1 if listed else len(shape_of(bases, name))) == 2:  # type: ignore[index]
         return as_bases([as_real(bases, name)], name)

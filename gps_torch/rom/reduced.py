@@ -144,6 +144,8 @@ class ReducedModels:
         return torch.linalg.matrix_norm(truth - full) / torch.linalg.matrix_norm(truth)
 
     def _in_global_basis(self, states: Array) -> Tensor:
+        if isinstance(states, Response):
+            raise ValueError("states is the whole response; pass simulate(...).states.")
         # An unstable model's states may overflow; they are passed on, not refused.
         z = (states if isinstance(states, Tensor) else as_tensor(states, "states")).to(self.A)
         if z.shape[:-1] != (*self.batch_shape, self.k):

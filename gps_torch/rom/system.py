@@ -1,6 +1,7 @@
 """The full, sparse parametric system and its snapshots."""
 
 import math
+import numbers
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -11,11 +12,11 @@ import torch
 from torch import Tensor
 
 from gps_torch.inputs import Array, as_points, as_tensor, check_count
-from gps_torch.rom.affine import AffineMatrix, Matrix, Sparse, Terms, as_sparse
+from gps_torch.rom.affine import AffineMatrix, Matrix, Sparse, Terms, as_sparse, is_function
 
 MatrixFunction: TypeAlias = Callable[[Tensor], Matrix]
 Input: TypeAlias = Array | Callable[[float], Array]
-"""A constant, one value a step (steps,) or (steps, inputs), or a function of time."""
+"""A constant, one value a step (steps,) or (steps, inputs), or a function of the time, a float."""
 
 
 class SystemMatrices(NamedTuple):
@@ -63,7 +64,7 @@ class ParametricSystem:
     ) -> None:
         self.d = None if d is None else check_count(d, "d")
         self.operators: dict[str, AffineMatrix | MatrixFunction] = {
-            name: value if callable(value) else AffineMatrix.parse(value, name, name == "C")
+            name: value if is_function(value) else AffineMatrix.parse(value, name, name == "C")
             for name, value in zip("EABC", (E, A, B, C), strict=True)
             if value is not None
         }
@@ -119,7 +120,7 @@ class ParametricSystem:
         try:
             factors = sparse_lu(E - dt * A)
         except RuntimeError as error:
-            raise ValueError(f"E - dt A is singular at {point}; check the matrices, or change dt.") from error
+            raise ValueError(f"E - dt A is singular at {point!r}; check the matrices and dt.") from error
         states = np.empty((steps, n))
         for j in range(steps):
             states[j] = state = factors.solve(E @ state + dt * (B @ signal[j]))
@@ -170,7 +171,7 @@ def as_state(x0: Array, n: int) -> Tensor:
 def input_signal(u: Input, dt: float, steps: int, inputs: int) -> Tensor:
     """The input at times dt, 2 dt, ..., shape (steps, inputs)."""
     check_count(steps, "steps")
-    if not 0 < dt < math.inf:
+    if not isinstance(dt, numbers.Real | Tensor) or not 0 < dt < math.inf:
         raise ValueError(f"dt must be a positive, finite time step; got {dt!r}.")
     if callable(u):
         signal = torch.stack([as_tensor(u(dt * (j + 1)), "u(t)").reshape(-1) for j in range(steps)])

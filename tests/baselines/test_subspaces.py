@@ -54,7 +54,7 @@ def test_subspace_interpolation_matches_the_method_written_out(d, neighbors):
 
 def test_linear_weights_use_the_points_on_either_side():
     x = torch.tensor([[1.0], [0.0], [0.1], [0.2]], dtype=torch.float64)
-    nearest, weights = NeighborWeights(x, None, "linear")([0.3, -0.1])
+    nearest, weights = NeighborWeights(x, None, "linear")(x.new_tensor([[0.3], [-0.1]]))
     assert nearest.tolist() == [3, 1]
     assert_allclose(weights, [[1 / 8, 0, 0, 7 / 8], [0, 2, -1, 0]], atol=1e-14)
 

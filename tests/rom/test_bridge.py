@@ -92,6 +92,10 @@ def test_h2_error_matches_quadrature_and_is_infinite_when_unstable(toy):
     assert rom.h2_error(toy.system, toy.x[1], models[1]).item() == pytest.approx(error / norm)
     with pytest.raises(ValueError, match="batch shape"):
         rom.h2_error(toy.system, toy.x, models)
+    with pytest.raises(ValueError, match="models must come from"):
+        rom.h2_error(toy.system, toy.x[:2], rom.to_pymor(models))
+    with pytest.raises(ValueError, match="reduce one of 12"):
+        rom.h2_error(problems.rlc_line(20).system, toy.x[:2], models)
 
 
 @pytest.mark.parametrize("n", [20, 1100])

@@ -63,8 +63,10 @@ def test_local_and_out_of_core_models_give_the_exact_models_answer():
 
 def test_the_columns_of_a_frame_are_matched_by_name(toy):
     frame = pd.DataFrame(toy.x.numpy(), columns=["a", "b"])
-    reduce = rom.ParametricROM(toy.system, SubspaceGP(frame, toy.V))
-    assert_allclose(gains(reduce(frame[["b", "a"]])), gains(reduce(toy.x)))
+    methods = SubspaceGP, baselines.SubspaceInterpolation, baselines.TangentGP
+    reducers = [rom.ParametricROM(toy.system, method(frame, toy.V)) for method in methods]
+    for reduce in (*reducers, baselines.MatrixInterpolation(toy.system, frame, toy.V)):
+        assert_allclose(gains(reduce(frame[["b", "a"]])), gains(reduce(toy.x)))
 
 
 def test_nothing_of_size_n_is_touched(predictor):

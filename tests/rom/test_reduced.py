@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from gps_torch import rom
+from gps_torch.distributions import GrassmannUniform
 
 
 @pytest.mark.parametrize("affine", [True, False])
@@ -78,6 +79,10 @@ def test_bad_input(toy):
     states = models.simulate(0.1, 5).states
     with pytest.raises(ValueError, match="states must have shape"):
         models.reconstruct(states.mT)
+    with pytest.raises(ValueError, match="whole response"):
+        models.reconstruct(models.simulate(0.1, 5))
+    with pytest.raises(ValueError, match="pass its mean"):
+        rom.project(toy.system, toy.x, GrassmannUniform(12, 3))
     with pytest.raises(ValueError, match="snapshots must have shape"):
         models.state_error(states, np.ones((4, 5, 12)))
     with pytest.raises(ValueError, match="NaN"):

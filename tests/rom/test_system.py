@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from numpy.testing import assert_allclose
 
@@ -47,6 +48,7 @@ def test_the_input_is_read_at_the_end_of_each_step():
         scipy.sparse.dia_matrix(-2 * I.astype(int)),
         [-I, -I],
         (-2, I),
+        [(torch.tensor(-2.0), I)],
         [(lambda p: -2, I)],
         [(lambda p: -math.sqrt(8 * p[0]), I)],
         [(lambda p: -np.sqrt(8 * np.asarray(p)[0]), I)],
@@ -71,6 +73,9 @@ def test_ways_to_give_a_matrix(A):
         (([I, (math.nan, I)], ONES, ONES), "NaN"),
         ((scipy.sparse.csr_array(I * np.nan), ONES, ONES), "NaN"),
         ((scipy.sparse.csr_array(I * 1j), ONES, ONES), "complex"),
+        (([I, (1j, I)], ONES, ONES), "complex"),
+        (([I, (torch.ones((), requires_grad=True), I)], ONES, ONES), "lose its gradient"),
+        ((scipy.sparse.linalg.aslinearoperator(I), ONES, ONES), "LinearOperator"),
         ((I, None, ONES), "only E may be left out"),
     ],
 )
@@ -84,6 +89,7 @@ def test_bad_systems(arguments, message):
     [
         ({"point": [1.0]}, "one parameter point"),
         ({"dt": 0.0}, "dt must be"),
+        ({"dt": "0.1"}, "dt must be"),
         ({"steps": 2.5}, "steps must be"),
         ({"u": [1.0, 2.0, 3.0]}, "u must be"),
         ({"x0": [1.0]}, "x0 must have"),
@@ -94,11 +100,23 @@ def test_bad_simulations(toy, change, message):
         toy.system.snapshots(**{"point": [0.1, 0.2], "dt": 0.1, "steps": 5} | change)
 
 
-def test_bad_coefficients_and_a_singular_step():
-    with pytest.raises(ValueError, match="1 parameter"):
-        ParametricSystem([(lambda p: p[1], I)], ONES, ONES).at(0.5)
-    with pytest.raises(ValueError, match="one number"):
-        ParametricSystem([(lambda p: p, I)], ONES, ONES).at([0.5, 0.5])
+@pytest.mark.parametrize(
+    ("coefficient", "message"),
+    [
+        (lambda p: p[2], "2 parameter"),
+        (lambda p: p, "one number"),
+        (lambda a, b: a * b, "one argument"),
+        (lambda p: None, "returns a number"),
+        (lambda p: 1j * p[0], "complex"),
+        (lambda p: p[1].log(), r"NaN or infinite at \[0.5, -1.0\]"),
+    ],
+)
+def test_bad_coefficients(coefficient, message):
+    with pytest.raises(ValueError, match=message):
+        project(ParametricSystem([(coefficient, I)], ONES, ONES), [[0.5, 0.5], [0.5, -1.0]], I[:, :2])
+
+
+def test_a_singular_step():
     with pytest.raises(ValueError, match="singular"):
         ParametricSystem(I, ONES, ONES).snapshots(0.0, 1.0, 2)
 

@@ -1,0 +1,20 @@
+"""What all baselines share: how they read parameter points."""
+
+from torch import Tensor
+
+from gps_torch.inputs import Array, as_points
+from gps_torch.models.design import column_names, points_by_name
+
+
+class Baseline:
+    """A method that was trained at ``train_x`` (l, d), and whose states lie in ``global_basis`` (n, r)."""
+
+    global_basis: Tensor
+
+    def __init__(self, train_x: Array) -> None:
+        self.train_x, self.parameter_names = as_points(train_x, "train_x").detach(), column_names(train_x)
+
+    def points(self, x: Array) -> Tensor:
+        """Checked points (m, d) on the device of the bases. The columns of a frame are matched by name."""
+        points = points_by_name(x, "test_x", self.train_x.shape[1], self.parameter_names)
+        return points.to(self.global_basis.device)
