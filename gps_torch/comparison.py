@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from gps_torch import criteria as known
 from gps_torch.criteria import Criterion
+from gps_torch.extras import require
 from gps_torch.fitting import resolve_criterion
 from gps_torch.inputs import Array, as_tensor
 from gps_torch.models import SubspaceModel
@@ -46,10 +47,16 @@ class Comparison:
         Their sizes differ by many orders, so each is scaled to be 0 at its best and -1 at its median.
         """
         ax = ax or new_axes()
-        for name, score in self.scores.items():
+        for i, (name, score) in enumerate(self.scores.items()):
             peak = self._peak(name)
             scaled = (score - score[peak]) / (score[peak] - score.nanmedian()).clamp_min(1e-300)
-            ax.semilogx(self.lengthscales, scaled, "o-", markevery=[peak], label=name)
+            # Criteria often agree on the best value, so each dot is smaller than those under it.
+            size = 3 + 2.5 * (len(self.scores) - i)
+            ax.semilogx(self.lengthscales, scaled, "o-", markevery=[peak], markersize=size, label=name)
+        ticker = require("matplotlib.ticker", "plot")
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
         ax.set(xlabel="length-scale", ylabel="criterion (0: best, -1: median)", ylim=(-2.5, 0.2))
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax

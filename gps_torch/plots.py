@@ -169,7 +169,9 @@ def plot_paths(
     return ax
 
 
-def plot_spectrum(posterior: MACG, count: int | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_spectrum(
+    posterior: MACG, count: int | None = None, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The eigenvalues of each covariance in a batch, noise included, and the cut after the k-th.
 
     The deeper the drop at the cut, the closer the draws lie to the mean.
@@ -177,6 +179,7 @@ def plot_spectrum(posterior: MACG, count: int | None = None, *, ax: Axes | None 
     Args:
         posterior: An MACG, such as ``model(x)``.
         count: How many eigenvalues to draw; by default all that can exceed the noise.
+        label: An entry for the legend, to tell several calls on the same axes apart.
         ax: The axes to draw on.
     """
     variances = posterior.variances()
@@ -189,8 +192,16 @@ def plot_spectrum(posterior: MACG, count: int | None = None, *, ax: Axes | None 
         torch.nn.functional.pad(variances, (0, count - variances.shape[-1])) + posterior.noise[..., None]
     )
     ax = ax or new_axes()
-    ax.semilogy(np.arange(1, count + 1), _numpy(spectra).reshape(-1, count).T, ".-", linewidth=0.8)
-    ax.axvline(posterior.k + 0.5, color="0.4", linestyle=":", label=f"k = {posterior.k}")
+    first, *rest = ax.semilogy(
+        np.arange(1, count + 1), _numpy(spectra).reshape(-1, count).T, ".-", linewidth=0.8
+    )
+    if label:
+        first.set_label(label)
+        for line in rest:
+            line.set_color(first.get_color())
+    cut = f"k = {posterior.k}"
+    if cut not in ax.get_legend_handles_labels()[1]:
+        ax.axvline(posterior.k + 0.5, color="0.4", linestyle=":", label=cut)
     ax.xaxis.set_major_locator(require("matplotlib.ticker", "plot").MaxNLocator(integer=True))
     ax.set(xlabel="index", ylabel="eigenvalue")
     ax.legend()

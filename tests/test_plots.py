@@ -85,6 +85,13 @@ def test_spectrum_includes_the_noise(ax):
     assert plots.plot_spectrum(law, 4, ax=ax).lines[0].get_ydata() == pytest.approx([9.5, 4.5, 0.5, 0.5])
 
 
+def test_labelled_spectra_share_a_colour_and_one_cut(ax):
+    for label in ("before", "after"):
+        plots.plot_spectrum(MACG(1, cov_factor=gaussian(2, 5, 2), noise=0.5), label=label, ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["before", "k = 1", "after"]
+    assert len({line.get_color() for line in ax.lines}) == 3
+
+
 def test_errors_and_coverage_of_a_right_and_of_an_overconfident_law(ax):
     factor = gaussian(4, 1)
     right, narrow = (MACG(1, cov_factor=factor, noise=noise) for noise in (0.01, 0.001))
