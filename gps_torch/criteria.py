@@ -15,7 +15,7 @@ Example:
 """
 
 import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 
 import torch
 from gpytorch.mlls import MarginalLogLikelihood
@@ -27,20 +27,21 @@ from gps_torch.distributions.sequential import sequential_log_density
 from gps_torch.inputs import Array, check_count
 from gps_torch.jacobian import laplace_log_jacobian, sampled_log_jacobian
 from gps_torch.linalg.dense import block_precision, cholesky, log_det
-from gps_torch.models import SubspaceGP, SubspaceModel
+from gps_torch.models import SubspaceGP, SubspaceModel, WeightedSubspaceGP
 from gps_torch.models.scalar import ScalarProcess
 
 __all__ = [
     "Criterion",
     "LeaveOneOutDensity",
     "LeaveOneOutDistance",
+    "LeaveOneOutReconstruction",
     "MarginalLikelihood",
     "ModifiedMarginalLikelihood",
     "SequentialLikelihood",
 ]
 
 
-class Criterion(MarginalLogLikelihood):
+class Criterion(MarginalLogLikelihood, ABC):
     """The interface of all criteria. To add one, subclass this and write :meth:`score`."""
 
     model_class: type[SubspaceModel] = SubspaceModel
@@ -89,28 +90,60 @@ class Criterion(MarginalLogLikelihood):
             )
 
 
-class LeaveOneOutDistance(Criterion):
-    """Minus the sum of squared distances from each subspace to its prediction from the others.
+class LeaveOneOut(Criterion):
+    """A criterion that scores each training subspace against its prediction from the others."""
 
-    This is the paper's recommendation, and the default of ``fit``. It jumps where the k-th and the next
-    eigenvalue of a fold cross.
-    """
+    @abstractmethod
+    def terms(self) -> Tensor:
+        """Each fold's score, shape (l,). A local model gives those of its sample of folds."""
 
     def score(self) -> Tensor:
-        """Minus the paper's LOOCV error, in squared radians."""
-        return -self.model.leave_one_out().angles().square().sum(-1).mean() * len(self.model.used)
+        """The sum of the :meth:`terms` over all distinct training points."""
+        return self.terms().mean() * len(self.model.used)
+
+
+class LeaveOneOutDistance(LeaveOneOut):
+    """Minus the sum of squared distances from each subspace to its prediction from the others.
+
+    This is the paper's LOOCV error and its recommendation, and the default of ``fit``. It jumps where the
+    k-th and the next eigenvalue of a fold cross.
+    """
+
+    def terms(self) -> Tensor:
+        """Minus the squared distances, in squared radians."""
+        return -self.model.leave_one_out().angles().square().sum(-1)
 
     def errors(self) -> Tensor:
         """Each distinct point's distance from its prediction, in radians, shape (l,)."""
         return torch.linalg.vector_norm(self.model.leave_one_out().angles(), dim=-1)
 
 
-class LeaveOneOutDensity(Criterion):
-    """The sum of each subspace's log-density under its prediction from the others."""
+class LeaveOneOutDensity(LeaveOneOut):
+    """The paper's log LOO predictive density."""
 
-    def score(self) -> Tensor:
-        """The paper's log LOO predictive density."""
-        return self.model.leave_one_out().log_density().mean() * len(self.model.used)
+    def terms(self) -> Tensor:
+        """Each subspace's log-density under its prediction from the others."""
+        return self.model.leave_one_out().log_density()
+
+
+class LeaveOneOutReconstruction(LeaveOneOut):
+    """Minus the sum of the logarithms of how much of each weighted basis its prediction misses.
+
+    It is the default of ``fit`` for a ``WeightedSubspaceGP``. The errors span orders of magnitude, and
+    without the logarithm the few folds that extrapolate would decide alone.
+    """
+
+    model_class = WeightedSubspaceGP
+
+    def terms(self) -> Tensor:
+        """Minus the logarithms of the :meth:`errors`, which count down to 1e-12."""
+        return -(self.errors() + 1e-12).log()
+
+    def errors(self) -> Tensor:
+        """The relative error of projecting X_i diag(s_i) onto its prediction, shape (l,)."""
+        folds = self.model.leave_one_out()
+        weighted, mean = folds.held_out * self.model.mode_weights.unsqueeze(-2), folds.covariance.leading[0]
+        return torch.linalg.matrix_norm(weighted - mean @ (mean.mT @ weighted))
 
 
 class _Likelihood(Criterion):

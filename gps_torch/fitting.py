@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import torch
@@ -12,9 +12,10 @@ from scipy.optimize import minimize
 from torch import Tensor
 from tqdm import tqdm
 
-from gps_torch.criteria import Criterion, LeaveOneOutDistance
+from gps_torch.criteria import Criterion, LeaveOneOut, LeaveOneOutDistance, LeaveOneOutReconstruction
 from gps_torch.hyperparameters import Bounds, Hyperparameter, trainable
-from gps_torch.models import SubspaceModel
+from gps_torch.models import SubspaceModel, WeightedSubspaceGP
+from gps_torch.priors import call_with
 
 Model = TypeVar("Model", bound=SubspaceModel)
 
@@ -33,8 +34,8 @@ def fit(
     """Choose the hyperparameters, and return the model in eval mode.
 
     It scans the length-scales and the nugget, since the criteria can jump, and then follows the exact
-    gradient with L-BFGS-B. Hyperparameters that do not require a gradient stay as they are. If it fails
-    or is interrupted, the model is unchanged.
+    gradient with L-BFGS-B. Hyperparameters that do not require a gradient stay as they are. For a
+    weighted model it also chooses the method. If it fails or is interrupted, the model is unchanged.
 
     Args:
         model: The model, which is changed in place. Calibrate it afterwards.
@@ -58,25 +59,47 @@ def fit(
     """
     objective = resolve_criterion(model, criterion)
     parameters = trainable(model, bounds)
-    if not parameters:
-        return model.eval()
     bar = tqdm(desc="Fitting", unit=" evaluations", disable=progress is False, delay=0 if progress else 3)
     with bar:
-        search = _Search(objective, parameters, bar)
-        search.run()
+        if isinstance(model, WeightedSubspaceGP):
+            method, search = _choose_method(model, lambda: _Search(objective, parameters, bar).run())
+        else:
+            search = _Search(objective, parameters, bar).run()
     # The warning comes first: where warnings are errors, the model must still be unchanged.
     _warn_on_bounds(parameters, search.best)
     with torch.no_grad():
-        for name, raw in search.raw_values(torch.as_tensor(search.best, device=model.device)).items():
+        for name, raw in search.best_values().items():
             objective.get_parameter(name).copy_(raw)
+    if isinstance(model, WeightedSubspaceGP):
+        model.method = method
     return model.eval()
 
 
+def _choose_method(model: WeightedSubspaceGP, search: Callable[[], "_Search"]) -> tuple[str, "_Search"]:
+    """Search with each method, and leave the first unless the last wins by more than a standard error.
+
+    A fold spans a wider gap than a real target does, which flatters the more cautious second moment.
+    """
+    original, found = model.method, []
+    try:
+        for method in model.methods:
+            model.method = method
+            result = search()
+            found.append((method, result, result.best_terms()))
+    finally:
+        model.method = original
+    gains = found[-1][2] - found[0][2]
+    doubt = gains.std() / len(gains) ** 0.5 if len(gains) > 1 else 0
+    return found[-1 if found[0][1].lowest - found[-1][1].lowest > doubt else 0][:2]
+
+
 def resolve_criterion(model: Model, criterion: Callable[[Model], Criterion] | Criterion | None) -> Criterion:
+    """The criterion that a ``criterion=`` argument stands for."""
     if not isinstance(model, SubspaceModel):
-        raise ValueError(f"fit takes a model, such as SubspaceGP(train_x, train_bases); got {model!r}.")
+        raise ValueError(f"model must be one such as SubspaceGP(train_x, train_bases); got {model!r}.")
     if criterion is None:
-        return LeaveOneOutDistance(model)
+        weighted = isinstance(model, WeightedSubspaceGP)
+        return LeaveOneOutReconstruction(model) if weighted else LeaveOneOutDistance(model)
     made = criterion if isinstance(criterion, Criterion) or not callable(criterion) else criterion(model)
     if not isinstance(made, Criterion) or made.model is not model:
         raise ValueError(
@@ -97,8 +120,10 @@ class _Search:
         self.lowest = math.inf
         self.seen: list[float] = []
 
-    def run(self) -> None:
+    def run(self) -> Self:
         """Scan, then descend from the best point seen."""
+        if not self.parameters and not isinstance(self.criterion.model, WeightedSubspaceGP):
+            return self
         self.evaluate(self.best)
         self.scan("lengthscale")
         if self.scan("nugget"):
@@ -108,6 +133,12 @@ class _Search:
                 f"{type(self.criterion).__name__} is not finite at any hyperparameters that were tried. "
                 "Check the kernel, its priors and the bounds. The model is unchanged."
             )
+        if self.parameters:
+            self.descend()
+        return self
+
+    def descend(self) -> None:
+        """Follow the gradient from the best point seen."""
         # The criteria differ in size by many orders, and the optimiser's tolerances are absolute.
         offset = self.lowest
         unit = float(np.median(self.seen) - offset) or abs(offset) or 1.0
@@ -122,7 +153,7 @@ class _Search:
 
     def scan(self, kind: str) -> bool:
         """Move all hyperparameters of a kind together, from their lower bounds to their upper ones."""
-        chosen = np.concatenate([np.full(p.start.numel(), p.name.endswith(kind)) for p in self.parameters])
+        chosen = np.array([p.name.endswith(kind) for p in self.parameters for _ in p.start.flatten()], bool)
         chosen &= np.isfinite(self.high - self.low)
         if not chosen.any():
             return False
@@ -137,15 +168,25 @@ class _Search:
         parts = position.split([parameter.start.numel() for parameter in self.parameters])
         return {f"model.{p.raw_name}": p.raw(part) for p, part in zip(self.parameters, parts, strict=True)}
 
+    def best_values(self) -> dict[str, Tensor]:
+        """:meth:`raw_values` at the best point seen."""
+        return self.raw_values(torch.as_tensor(self.best, device=self.criterion.model.device))
+
+    @torch.no_grad()
+    def best_terms(self) -> Tensor:
+        """The criterion there, fold by fold if it has folds."""
+        terms = self.criterion.terms if isinstance(self.criterion, LeaveOneOut) else self.criterion
+        return call_with(self.criterion, self.best_values(), terms).reshape(-1)
+
     def evaluate(
         self, position: NDArray[np.float64], gradient: bool = False
     ) -> tuple[float, NDArray[np.float64]]:
         """The loss, which is infinite where it cannot be computed, and its gradient if asked for."""
-        trial = torch.tensor(position, device=self.parameters[0].start.device, requires_grad=gradient)
+        trial = torch.tensor(position, device=self.criterion.model.device, requires_grad=gradient)
         value, slope = math.inf, np.zeros_like(position)
         try:
             with torch.set_grad_enabled(gradient):
-                loss = -torch.func.functional_call(self.criterion, self.raw_values(trial), ())
+                loss = -call_with(self.criterion, self.raw_values(trial), self.criterion)
                 value = float(loss.detach())
                 if loss.requires_grad and math.isfinite(value):
                     slope = _flat(list(torch.autograd.grad(loss, trial, materialize_grads=True)))
@@ -161,12 +202,12 @@ class _Search:
 
 
 def _flat(tensors: list[Tensor]) -> NDArray[np.float64]:
-    return torch.cat([tensor.flatten() for tensor in tensors]).cpu().numpy()
+    return np.array([value for tensor in tensors for value in tensor.flatten().tolist()], np.float64)
 
 
 def _warn_on_bounds(parameters: list[Hyperparameter], best: NDArray[np.float64]) -> None:
     positions = np.split(best, np.cumsum([parameter.start.numel() for parameter in parameters])[:-1])
-    for parameter, position in zip(parameters, positions, strict=True):
+    for parameter, position in zip(parameters, positions, strict=False):
         for side, bound in (("lower", parameter.low), ("upper", parameter.high)):
             touching = np.abs(position - _flat([bound])) < 1e-3
             if touching.any():

@@ -117,7 +117,7 @@ def shape_of(value: Array, name: str) -> tuple[int, ...]:
 def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list[Array], int, int]:
     """Check the shapes of l bases, without copying them. Returns the l items, n and k."""
     if hasattr(bases, "shape"):
-        _check_stack_shape(tuple(bases.shape), name, count)
+        check_stack_shape(tuple(bases.shape), name, count)
     try:
         items: list[Array] = list(bases)  # type: ignore[arg-type]
     except TypeError as error:
@@ -146,15 +146,16 @@ def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list
     return items, n, k
 
 
-def _check_stack_shape(shape: tuple[int, ...], name: str, count: int | None) -> None:
+def check_stack_shape(shape: tuple[int, ...], name: str, count: int | None, columns: str = "k") -> None:
+    """Refuse an array that does not hold one matrix for each of ``count`` points along its first axis."""
     if len(shape) != 3:
         raise ValueError(
-            f"{name} must have shape (l, n, k); got {shape}. For lines (k = 1), use {name}[..., None]."
+            f"{name} must have shape (l, n, {columns}); got {shape}. For one column, use {name}[..., None]."
         )
     if count != shape[0] and count in shape[1:]:
         axis = 2 if count == shape[2] else 1
         raise ValueError(
-            f"{name} has shape {shape} for {count} points, but the axis order must be (l, n, k). "
+            f"{name} has shape {shape} for {count} points, but the axis order must be (l, n, {columns}). "
             f"If it is stored otherwise, as MATLAB's n-by-k-by-l is, use numpy.moveaxis({name}, {axis}, 0)."
         )
 

@@ -4,5 +4,6 @@ from gps_torch.models.base import SubspaceModel
 from gps_torch.models.exact import SubspaceGP
 from gps_torch.models.local import LocalSubspaceGP
 from gps_torch.models.posterior import SubspacePosterior
+from gps_torch.models.weighted import WeightedSubspaceGP
 
-__all__ = ["LocalSubspaceGP", "SubspaceGP", "SubspaceModel", "SubspacePosterior"]
+__all__ = ["LocalSubspaceGP", "SubspaceGP", "SubspaceModel", "SubspacePosterior", "WeightedSubspaceGP"]

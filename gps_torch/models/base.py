@@ -211,6 +211,11 @@ class SubspaceModel(GP):
         With the default kernel, the unit box becomes that of the new points. If the new data is refused,
         the model stays as it was. With ``strict``, so is data of another shape.
         """
+        self._hold(*self._replacement(inputs, targets, strict), rescale=inputs is not None)
+
+    def _replacement(
+        self, inputs: Array | None, targets: Array | None, strict: bool
+    ) -> tuple[Tensor, TrainingBases]:
         if isinstance(inputs, tuple) and len(inputs) == 1:
             inputs = inputs[0]
         points = self.train_inputs[0] if inputs is None else self.points(inputs, "inputs")
@@ -221,7 +226,7 @@ class SubspaceModel(GP):
             )
         if strict and (len(points), data.basis.n, data.k) != (len(self.data.coordinates), self.n, self.k):
             raise ValueError("The new data differs in shape from the old. To allow that, pass strict=False.")
-        self._hold(points, data, rescale=inputs is not None)
+        return points, data
 
     def get_fantasy_model(self, inputs: Array, targets: Array) -> Self:
         """A copy of the model that has also seen the bases ``targets`` at the points ``inputs``.
@@ -260,7 +265,7 @@ class SubspaceModel(GP):
         """Which training points (..., l, d) pin which targets (..., m, d). With a nugget, none does."""
         return coincide(train, points) if self.raw_nugget is None else None
 
-    def _distances(self, points: Tensor) -> Tensor:
+    def distances(self, points: Tensor) -> Tensor:
         """From the points (m, d) to the used training points, in the unit box, shape (m, l)."""
         unit = self.unit_points(points.detach()), self.unit_points(self.used_points)
         return torch.cdist(*unit, compute_mode="donot_use_mm_for_euclid_dist")

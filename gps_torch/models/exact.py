@@ -9,7 +9,7 @@ from gps_torch.inputs import Array, check_count
 from gps_torch.linalg.dense import diagonal, triangular_inverse
 from gps_torch.models.base import SubspaceModel
 from gps_torch.models.cache import check_correlations, checked_process, remember
-from gps_torch.models.predictive import Folds
+from gps_torch.models.predictive import Folds, PredictiveCovariance
 from gps_torch.models.scalar import Interpolation, ScalarProcess
 from gps_torch.models.theorem import Conditioned, ExactCovariance, ExactFolds, FoldCovariance
 from gps_torch.storage.training import Columns
@@ -19,7 +19,7 @@ SIZE_LIMIT = 10_000
 
 
 class GlobalModel(SubspaceModel):
-    """A model that conditions on all its training points at once, in one global basis."""
+    """A model that conditions on all its training points at once, in one global basis, by the theorem."""
 
     def __init__(
         self,
@@ -33,6 +33,29 @@ class GlobalModel(SubspaceModel):
         self.size_limit = check_count(size_limit, "size_limit")
         super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget)
 
+    @property
+    def columns(self) -> Columns:
+        """The distinct training bases in coordinates, C, and their Gram matrix G."""
+        return remember(self._cache, "columns", lambda: Columns.of(self.train_coordinates[self.used]))
+
+    def _predict(self, points: Tensor) -> PredictiveCovariance:
+        return self._posterior(points)[0]
+
+    def _posterior(self, points: Tensor) -> tuple[ExactCovariance, Interpolation]:
+        matrix, scalar, result = self._interpolate(points)
+        solver = remember(
+            self._cache, "solver", lambda: Conditioned.factor(self.columns, scalar).solver, matrix
+        )
+        state, nearest = Conditioned(self.columns, scalar, solver), self.distances(points).argmin(-1)
+        return ExactCovariance(self.data.basis, state, result.weights, result.noise, nearest), result
+
+    def _folds(self) -> Folds:
+        state = Conditioned.factor(self.columns, ScalarProcess.factor(self.train_correlation()))
+        covariance = FoldCovariance(
+            self.data.basis, state, *state.scalar.leave_one_out(), self._nearest_others()
+        )
+        return ExactFolds(covariance, self.train_coordinates[self.used])
+
     def _interpolate(self, points: Tensor) -> tuple[Tensor, ScalarProcess, Interpolation]:
         """K, its cached factorisation made differentiable, and the scalar posterior at the points."""
         train = self.used_points
@@ -45,7 +68,7 @@ class GlobalModel(SubspaceModel):
         return matrix, scalar, scalar.interpolate(cross, self._hits(train, points))
 
     def _nearest_others(self) -> Tensor:
-        distances = self._distances(self.used_points)
+        distances = self.distances(self.used_points)
         diagonal(distances).fill_(torch.inf)
         return distances.argmin(-1)
 
@@ -110,26 +133,3 @@ class SubspaceGP(GlobalModel):
             None if self.concentration == 1 else covariance.leading[0],
             self.concentration,
         )
-
-    @property
-    def columns(self) -> Columns:
-        """The distinct training bases in coordinates, C, and their Gram matrix G."""
-        return remember(self._cache, "columns", lambda: Columns.of(self.train_coordinates[self.used]))
-
-    def _predict(self, points: Tensor) -> ExactCovariance:
-        return self._posterior(points)[0]
-
-    def _posterior(self, points: Tensor) -> tuple[ExactCovariance, Interpolation]:
-        matrix, scalar, result = self._interpolate(points)
-        solver = remember(
-            self._cache, "solver", lambda: Conditioned.factor(self.columns, scalar).solver, matrix
-        )
-        state, nearest = Conditioned(self.columns, scalar, solver), self._distances(points).argmin(-1)
-        return ExactCovariance(self.data.basis, state, result.weights, result.noise, nearest), result
-
-    def _folds(self) -> Folds:
-        state = Conditioned.factor(self.columns, ScalarProcess.factor(self.train_correlation()))
-        covariance = FoldCovariance(
-            self.data.basis, state, *state.scalar.leave_one_out(), self._nearest_others()
-        )
-        return ExactFolds(covariance, self.train_coordinates[self.used])

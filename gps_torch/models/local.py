@@ -92,7 +92,7 @@ class LocalSubspaceGP(SubspaceModel):
         """The indices (m, count) of each point's neighbours, nearest first."""
         found = []
         for part in chunks(len(points), len(self.used), self.device):
-            distances = self._distances(points[part])
+            distances = self.distances(points[part])
             if excluded is not None:
                 distances.masked_fill_(excluded[part, None] == self.used, torch.inf)
             found.append(distances.topk(min(count, len(self.used)), largest=False).indices)

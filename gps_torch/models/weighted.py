@@ -1,0 +1,155 @@
+"""The model that also uses POD singular values. It is this project's extension of the paper."""
+
+from typing import Self
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gps_torch.inputs import Array, as_tensor
+from gps_torch.models.cache import remember
+from gps_torch.models.exact import SIZE_LIMIT, GlobalModel
+from gps_torch.models.moment import MomentCovariance, WeightedBases, mode_weights
+from gps_torch.models.predictive import Folds, PredictiveCovariance
+from gps_torch.models.scalar import ScalarProcess
+
+METHODS = ("plain", "moment")
+
+
+class WeightedSubspaceGP(GlobalModel):
+    """Subspace regression for POD bases, in which a mode counts as much as its singular value.
+
+    The paper's model weighs all k modes alike, so modes at the level of noise spoil the strong ones.
+    This model aims at the subspace that best represents the snapshots, which may differ widely from
+    the local POD subspace in its weak modes. ``fit`` chooses between two methods by leave-one-out
+    reconstruction: ``"moment"``, the predictive second moment of the weighted bases, and ``"plain"``,
+    the paper's posterior, which is better where k is small and every mode is smooth. It has no
+    paths and no likelihood criteria.
+
+    Args:
+        train_x: The parameter points, shape (l, d) or (l,), or a pandas frame.
+        train_bases: The POD modes: (l, n, k), or a list of (n, k) matrices. Columns that are not
+            orthonormal are made so from left to right.
+        singular_values: One for each mode, shape (l, k). Only their ratios within a point matter.
+        covar_module: As for :class:`SubspaceGP`, as are ``nugget``, ``learn_nugget`` and ``size_limit``.
+        method: A method to keep to. By default it is ``"moment"`` until ``fit`` has chosen.
+
+    Example:
+        >>> x = torch.linspace(0, 1, 6, dtype=torch.float64)
+        >>> modes = torch.stack([torch.linspace(1, 2, 50) ** (x[:, None] + j) for j in range(3)], -1)
+        >>> model = WeightedSubspaceGP(x, modes, [[1.0, 1e-2, 1e-4]] * 6).eval()
+        >>> model([0.3, 0.5]).mean.shape
+        torch.Size([2, 50, 3])
+    """
+
+    def __init__(
+        self,
+        train_x: Array,
+        train_bases: Array,
+        singular_values: Array,
+        covar_module: Kernel | None = None,
+        *,
+        method: str | None = None,
+        nugget: float | None = None,
+        learn_nugget: bool = False,
+        size_limit: int = SIZE_LIMIT,
+    ) -> None:
+        self.method = "moment" if method is None else method
+        self.methods = METHODS if method is None else (method,)
+        super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget, size_limit)
+        self._singular_values = _checked(singular_values, len(self.train_coordinates), self.k)
+
+    @property
+    def method(self) -> str:
+        """The method in use: ``"moment"`` or ``"plain"``."""
+        return self._method
+
+    @method.setter
+    def method(self, value: str) -> None:
+        if value not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, or None for fit to choose; got {value!r}.")
+        self._method = value
+
+    @property
+    def singular_values(self) -> Tensor:
+        """Those of the training bases, shape (l, k)."""
+        self._singular_values = self._singular_values.to(self.device)
+        return self._singular_values
+
+    @property
+    def mode_weights(self) -> Tensor:
+        """The singular values at the distinct training points, with each row scaled to length one."""
+        return mode_weights(self.singular_values[self.used])
+
+    def set_train_data(
+        self,
+        inputs: Array | None = None,
+        targets: Array | None = None,
+        strict: bool = False,
+        *,
+        singular_values: Array | None = None,
+    ) -> None:
+        """As :meth:`SubspaceModel.set_train_data`. New bases must come with their singular values."""
+        points, data = self._replacement(inputs, targets, strict)
+        values = self.singular_values
+        if targets is not None or singular_values is not None:
+            values = _checked(singular_values, len(points), data.k)
+        self._hold(points, data, rescale=inputs is not None)
+        self._singular_values = values
+
+    def get_fantasy_model(self, inputs: Array, targets: Array, singular_values: Array | None = None) -> Self:
+        """As :meth:`SubspaceModel.get_fantasy_model`. The new bases must come with their singular values."""
+        added = _checked(singular_values, len(self.points(inputs, "inputs")), self.k)
+        fantasy = super().get_fantasy_model(inputs, targets)
+        fantasy._singular_values = torch.cat([self.singular_values, added.to(self.device)])
+        return fantasy
+
+    def get_extra_state(self) -> Tensor:
+        """The concentration and the method, for ``state_dict``."""
+        return super().get_extra_state().new_tensor([self.concentration, METHODS.index(self.method)])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Restore the concentration and the method."""
+        self.concentration, self.method = float(state[0]), METHODS[int(state[1])]
+
+    def _weighted_bases(self) -> WeightedBases:
+        weights = self.mode_weights
+        return remember(
+            self._cache,
+            "weighted bases",
+            lambda: WeightedBases.of(self.train_coordinates[self.used], weights),
+            weights,
+        )
+
+    def _predict(self, points: Tensor) -> PredictiveCovariance:
+        if self.method == "plain":
+            return super()._predict(points)
+        _, scalar, result = self._interpolate(points)
+        return MomentCovariance.at_targets(self.data.basis, self._weighted_bases(), scalar, result)
+
+    def _folds(self) -> Folds:
+        if self.method == "plain":
+            return super()._folds()
+        scalar = ScalarProcess.factor(self.train_correlation())
+        covariance = MomentCovariance.of_folds(self.data.basis, self._weighted_bases(), scalar)
+        return Folds(covariance, self.train_coordinates[self.used])
+
+
+def _checked(singular_values: Array | None, l: int, k: int) -> Tensor:
+    if singular_values is None:
+        raise ValueError("A WeightedSubspaceGP needs the singular_values of its bases, of shape (l, k).")
+    values = as_tensor(singular_values, "singular_values").detach().clone()
+    if values.dim() == 1 and 1 in (l, k) and len(values) == l * k:
+        values = values.reshape(l, k)
+    if values.shape != (l, k):
+        raise ValueError(
+            f"singular_values must have shape (l, k) = {(l, k)}, one row a basis and one value a mode; "
+            f"got {tuple(values.shape)}. Keep only the first k of each SVD."
+        )
+    for wrong, what in (((values < 0).any(-1), "has a negative entry"), ((values == 0).all(-1), "is zero")):
+        if wrong.any():
+            raise ValueError(
+                f"singular_values[{int(wrong.nonzero()[0])}] {what}. Pass the singular values of the "
+                "snapshots themselves, and leave out a point whose snapshots are all zero."
+            )
+    return values
