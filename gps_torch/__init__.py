@@ -1,20 +1,34 @@
 """Gaussian process subspace regression for PyTorch, GPyTorch and Pyro."""
 
-from gps_torch import criteria, distributions, grassmann
+from gps_torch import baselines, bayes, criteria, distributions, grassmann, plots, rom
 from gps_torch.calibration import calibrate
+from gps_torch.comparison import compare_criteria
 from gps_torch.fitting import BoundWarning, fit
-from gps_torch.models import LocalSubspaceGP, SubspaceGP, SubspaceModel
+from gps_torch.models import LocalSubspaceGP, SubspaceGP, SubspaceModel, WeightedSubspaceGP
+from gps_torch.saving import FormatError, load, save
 from gps_torch.selection import select_next
+from gps_torch.snapshots import from_snapshots, pod
 
 __all__ = [
     "BoundWarning",
+    "FormatError",
     "LocalSubspaceGP",
     "SubspaceGP",
     "SubspaceModel",
+    "WeightedSubspaceGP",
+    "baselines",
+    "bayes",
     "calibrate",
+    "compare_criteria",
     "criteria",
     "distributions",
     "fit",
+    "from_snapshots",
     "grassmann",
+    "load",
+    "plots",
+    "pod",
+    "rom",
+    "save",
     "select_next",
 ]

@@ -1,12 +1,9 @@
 """The global basis Q, in whose coordinates the models work."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import Self
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from gps_torch.inputs import Array, as_real, check_device, check_finite, unit_columns
@@ -99,11 +96,6 @@ class DenseBasis(GlobalBasis):
 
     def to(self, device: torch.device) -> Self:
         return type(self)(self._matrix.to(device))
-
-    def row_blocks(self) -> Iterator[NDArray[np.float64]]:
-        """Q from top to bottom, in pieces."""
-        for rows in self._matrix.split(max(1, 2**22 // self.rank)):
-            yield rows.cpu().numpy()
 
 
 class StandardBasis(GlobalBasis):
