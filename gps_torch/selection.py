@@ -5,11 +5,19 @@ from torch import Tensor
 
 from gps_torch.inputs import Array, check_count
 from gps_torch.models import SubspaceModel
+from gps_torch.models.scalar import ScalarProcess
+
+NEIGHBORS = 200
+"""What one pick reveals about the other candidates is judged given this many training points near it."""
 
 
 @torch.no_grad()
 def select_next(model: SubspaceModel, candidates: Array, count: int = 1) -> Tensor:
     """The indices (count,) of the candidate points (m, d) at which the model is least sure.
+
+    The first has the largest median radius. Each pick then shrinks the others' radii as it would shrink
+    their predictive deviations, so that a batch spreads out. Calibrate the model first: uncalibrated
+    radii are all close to the largest possible distance.
 
     Example:
         >>> from gps_torch import SubspaceGP
@@ -20,4 +28,20 @@ def select_next(model: SubspaceModel, candidates: Array, count: int = 1) -> Tens
     """
     points = model.points(candidates, "candidates")
     check_count(count, "count", 1, len(points))
-    return model.predict(points).radius(0.5, draws=64).topk(count).indices
+    radii = model.predict(points).radius(0.5, draws=64)
+    picks = radii.argmax(0, keepdim=True)
+    while len(picks) < count:
+        radii = radii * _remaining_share(model, points, picks)
+        picks = torch.cat([picks, radii.index_fill(0, picks, -1).argmax(0, keepdim=True)])
+    return picks
+
+
+def _remaining_share(model: SubspaceModel, points: Tensor, picks: Tensor) -> Tensor:
+    """Each point's predictive deviation after the last pick, over that before it, shape (m,)."""
+    distances = model.distances(points[picks[-1:]])[0]
+    near = model.used_points[distances.topk(min(NEIGHBORS, len(distances)), largest=False).indices]
+    known = torch.cat([near, points[picks]])
+    result = ScalarProcess.factor(model.train_correlation(known)).interpolate(
+        model.correlation(known, points)
+    )
+    return (result.noise / (result.noise + result.whitened[-1].square())).sqrt()
