@@ -15,6 +15,24 @@ from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_ran
 from gps_torch.linalg.dense import orthonormal_factor
 
 
+def as_parameter(value: Array, name: str) -> Tensor:
+    """A distribution's argument as a tensor, in a precision that PyTorch can factorise."""
+    tensor = as_real(value, name)
+    if tensor.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"{name} must be float32 or float64; got {tensor.dtype}. Convert it with .double().")
+    return tensor
+
+
+def as_levels(level: Array) -> Tensor:
+    """The probabilities of credible balls, a scalar or a vector."""
+    levels = as_real(level, "level")
+    if levels.dim() > 1 or not all(0 < value < 1 for value in levels.flatten().tolist()):
+        raise ValueError(
+            f"level must be a probability strictly between 0 and 1, as 0.9 is; got {levels.tolist()}."
+        )
+    return levels
+
+
 class SubspaceDistribution(TorchDistribution):
     """A distribution of subspaces whose draws are a differentiable map of a standard Gaussian.
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from gps_torch.distributions import radius as distances
-from gps_torch.distributions.base import SubspaceDistribution
+from gps_torch.distributions.base import SubspaceDistribution, as_levels, as_parameter
 from gps_torch.distributions.covariance import CholeskyCovariance, Covariance, LowRankCovariance
 from gps_torch.grassmann import angles_between
 from gps_torch.inputs import Array, as_real, broadcasts, check_count, check_finite
@@ -142,10 +142,7 @@ class MACG(SubspaceDistribution):
         Returns:
             Radians, shape (...), or (levels, ...) for a sequence.
         """
-        levels = as_real(level, "level")
-        if levels.dim() > 1 or not all(0 < value < 1 for value in levels.flatten().tolist()):
-            raise ValueError(f"level must be a probability strictly between 0 and 1, as 0.9 is; got {level}.")
-        shape = self._covariance.noise.shape
+        levels, shape = as_levels(level), self._covariance.noise.shape
         radii = distances.radius(*self._spectrum(), self.n, self.k, levels.to(self._like), _draws(draws))
         padding = [1] * (len(self.batch_shape) - len(shape))
         return self._batched(radii.reshape((*levels.shape, *padding, *shape)))
@@ -177,7 +174,7 @@ def _draws(draws: int | None) -> int | None:
 
 
 def _matrix(value: Array, name: str, validate: bool, square: bool) -> Tensor:
-    matrix = as_real(value, name)
+    matrix = as_parameter(value, name)
     if matrix.dim() < 2 or 0 in matrix.shape[-2:] or (square and matrix.shape[-1] != matrix.shape[-2]):
         raise ValueError(
             f"{name} must have shape (..., n, {'n' if square else 'p'}); got {tuple(matrix.shape)}."

@@ -15,7 +15,7 @@ class PosteriorSubspaceProcess(SubspaceDistribution):
     A draw is the span of M(x) = sum_i v_i(x) X_i A_i + E(x). The coefficients A ~ N(0, B^-1) are shared
     by all targets, and each entry of E is a draw of the scalar Gaussian process's posterior error. So
     paths are as smooth as the kernel, pass through the data, and have the model's MACG as marginals.
-    Time and memory are linear in n.
+    Time and memory are linear in n. Where M nearly loses rank, a path makes a brief, large excursion.
 
     Args:
         global_basis: Q, with orthonormal columns, shape (n, r).

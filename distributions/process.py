@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction, once_differentiable
 
-from gps_torch.distributions.base import SubspaceDistribution
+from gps_torch.distributions.base import SubspaceDistribution, as_parameter
 from gps_torch.distributions.support import subspace_paths
-from gps_torch.inputs import Array, as_real, check_count, check_finite
+from gps_torch.inputs import Array, check_count, check_finite
 from gps_torch.linalg.dense import diagonal
 
 USE_REPARAMETERISER = (
@@ -21,7 +21,9 @@ class PriorSubspaceProcess(SubspaceDistribution):
     support = subspace_paths
 
     def __init__(self, K: Array, n: int, k: int, validate_args: bool | None = None) -> None:
-        correlation = as_real(K.to_dense() if hasattr(K, "to_dense") else K, "K")
+        if isinstance(K, torch.nn.Module):
+            raise ValueError("K must be a correlation matrix, not a kernel. Pass kernel(x), for points x.")
+        correlation = as_parameter(K.to_dense() if hasattr(K, "to_dense") else K, "K")
         shape = correlation.shape
         if len(shape) < 2 or not 0 < shape[-1] == shape[-2]:
             raise ValueError(f"K must be a square correlation matrix (..., m, m); got shape {tuple(shape)}.")

@@ -120,6 +120,16 @@ class HyperparameterPosterior:
     def __len__(self) -> int:
         return len(next(iter(self.samples.values())))
 
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__} of {len(self)} draws (mean +- standard deviation)"]
+        for name, values in self.samples.items():
+            deviations, means = torch.std_mean(values.reshape(len(self), -1), 0, correction=0)
+            entries = (
+                f"{m:.4g} +- {s:.2g}" for m, s in zip(means.tolist(), deviations.tolist(), strict=True)
+            )
+            lines.append(f"  {name}: {', '.join(entries)}")
+        return "\n".join(lines)
+
     def __call__(self, x: Array, count: int = 30) -> PosteriorMixture:
         """The prediction at the points x (m, d), averaged over at most ``count`` evenly spaced draws.
 
@@ -130,6 +140,7 @@ class HyperparameterPosterior:
         return PosteriorMixture([self.pyro_model.evaluate(row, lambda: model.predict(x)) for row in rows])
 
 
+@torch.enable_grad()
 def nuts(
     model: SubspaceModel,
     criterion: Likelihood = MarginalLikelihood,
@@ -157,6 +168,7 @@ def nuts(
     return HyperparameterPosterior(pyro_model, mcmc.get_samples(), mcmc.diagnostics())
 
 
+@torch.enable_grad()
 def svi(
     model: SubspaceModel,
     criterion: Likelihood = MarginalLikelihood,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -105,7 +106,12 @@ def compare_criteria(
         (5, 0.4)
         >>> ax = comparison.plot()
     """
-    made = [resolve_criterion(model, item) for item in (_all_for(model) if criteria is None else criteria)]
+    chosen = _all_for(model) if criteria is None else criteria
+    if not isinstance(chosen, Sequence) or not chosen:
+        raise ValueError(
+            f"criteria must be a list of one or more criteria, or None for all; got {criteria!r}."
+        )
+    made = [resolve_criterion(model, item) for item in chosen]
     trials = _trials(model, lengthscales)
     scores: dict[str, Tensor] = {}
     total, delay = len(made) * len(trials), 0 if progress else 3
@@ -125,8 +131,10 @@ def compare_criteria(
 
 
 def _all_for(model: SubspaceModel) -> list[type[Criterion]]:
+    if not isinstance(model, SubspaceModel):
+        raise ValueError(f"compare_criteria takes a model, such as SubspaceGP(x, bases); got {model!r}.")
     classes = [getattr(known, name) for name in known.__all__]
-    return [item for item in classes if item is not Criterion and isinstance(model, item.model_class)]
+    return [item for item in classes if not inspect.isabstract(item) and isinstance(model, item.model_class)]
 
 
 def _trials(model: SubspaceModel, lengthscales: Array | None) -> dict[float, dict[str, Tensor]]:

@@ -14,9 +14,10 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from gps_torch.distributions import grassmannian
+from gps_torch.distributions.base import as_levels
 from gps_torch.distributions.radius import default_draws
 from gps_torch.grassmann import angles_between, distance
-from gps_torch.inputs import Array, as_real, check_count
+from gps_torch.inputs import Array, check_count
 from gps_torch.linalg.dense import chunks, orthonormal_factor
 from gps_torch.linalg.spectral import top_eigenpairs
 from gps_torch.models.posterior import SubspacePosterior
@@ -37,6 +38,10 @@ class PosteriorMixture(TorchDistribution):
         first = self.components[0]
         self.n, self.k = first.n, first.k
         super().__init__(first.batch_shape, first.event_shape, validate_args=False)
+
+    def __repr__(self) -> str:
+        shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
+        return f"{type(self).__name__}({len(self.components)} components, {shapes})"
 
     @cached_property
     def mean_coordinates(self) -> Tensor:
@@ -64,12 +69,7 @@ class PosteriorMixture(TorchDistribution):
 
     def radius(self, level: Array = 0.9, *, draws: int | None = None) -> Tensor:
         """As ``MACG.radius``, about :attr:`mean`: repeatable, and at a cost free of n."""
-        levels = as_real(level, "level")
-        if levels.dim() > 1 or not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(
-                f"level must be a probability strictly between 0 and 1, as 0.9 is; got {levels}."
-            )
-        distances = self._distances(draws)
+        levels, distances = as_levels(level), self._distances(draws)
         return distances.quantile(levels.to(distances), dim=0)
 
     def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:

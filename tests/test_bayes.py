@@ -1,5 +1,6 @@
 import copy
 import math
+import pickle
 
 import pyro
 import pytest
@@ -14,7 +15,7 @@ from pyro.ops.stats import effective_sample_size
 from scipy import stats
 from torch.testing import assert_close
 
-from gps_torch import LocalSubspaceGP, SubspaceGP, bayes, calibrate, criteria
+from gps_torch import LocalSubspaceGP, SubspaceGP, WeightedSubspaceGP, bayes, calibrate, criteria
 from gps_torch.distributions import LatentSubspaceProcess, SequentialSubspaceProcess
 from gps_torch.grassmann import distance
 from tests.distributions.cases import F64, rbf, tensor
@@ -213,6 +214,22 @@ def test_averaged_radii_hold_their_level_of_the_parts_pooled_draws(averaged):
         assert_close(covered, tensor([[0.5], [0.9]]).expand(2, 3), atol=0.05, rtol=0)
     assert stats.kstest(mixture.credible_level(pooled, draws=20_000), "uniform").pvalue.min() > 1e-4
     assert stats.kstest(mixture.credible_level(parts[0].sample((700,))), "uniform").pvalue.min() < 1e-4
+
+
+def test_a_posterior_is_found_under_no_grad_and_pickles_and_prints(bases):
+    with torch.no_grad():
+        posterior = bayes.svi(SubspaceGP(X, bases, plain_kernel()), steps=2, num_samples=3, progress=False)
+    assert f"{LENGTHSCALE}: {posterior.samples[LENGTHSCALE].mean():.4g} +-" in repr(posterior)
+    assert "3 components" in repr(posterior([0.3]))
+    assert torch.equal(pickle.loads(pickle.dumps(posterior))([0.3]).mean, posterior([0.3]).mean)
+
+
+def test_a_mixture_of_one_weighted_prediction_is_that_prediction():
+    bases = LatentSubspaceProcess(rbf(X, X, 1.0), 30, 2).sample()
+    part = calibrate(WeightedSubspaceGP(X, bases, [[1.0, 0.3]] * 5)).predict([0.1, 0.6])
+    mixture = bayes.PosteriorMixture([part])
+    assert distance(mixture.mean, part.mean).max() < 1e-10
+    assert_close(mixture.radius(0.5), part.radius(0.5), rtol=0.08, atol=0)
 
 
 def test_what_cannot_be_sampled_is_named(bases):

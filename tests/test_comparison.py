@@ -9,7 +9,7 @@ from gpytorch.priors import GammaPrior
 from matplotlib.figure import Figure
 from torch.testing import assert_close
 
-from gps_torch import LocalSubspaceGP, SubspaceGP, criteria
+from gps_torch import LocalSubspaceGP, SubspaceGP, WeightedSubspaceGP, criteria
 from gps_torch.comparison import compare_criteria
 from gps_torch.distributions import LatentSubspaceProcess
 from tests.distributions.cases import F64, rbf, tensor
@@ -67,7 +67,21 @@ def test_defaults_respect_the_constraint_and_the_kind_of_model(bases):
         compare_criteria(model, [0.3, 0.5])
 
 
+def test_a_weighted_model_gets_the_criteria_that_take_it(bases):
+    comparison = compare_criteria(WeightedSubspaceGP(X, bases, [[1.0, 0.1]] * 7), [0.2, 0.3])
+    assert list(comparison.scores) == [
+        "LeaveOneOutDensity",
+        "LeaveOneOutDistance",
+        "LeaveOneOutReconstruction",
+    ]
+
+
 def test_bad_requests_are_named(bases):
+    with pytest.raises(ValueError, match="takes a model"):
+        compare_criteria(bases)
+    for chosen in ([], criteria.MarginalLikelihood):
+        with pytest.raises(ValueError, match="list of one or more"):
+            compare_criteria(SubspaceGP(X, bases), criteria=chosen)
     with pytest.raises(ValueError, match="positive"):
         compare_criteria(SubspaceGP(X, bases), [0.0, 1.0])
     with pytest.raises(ValueError, match="no length-scale"):

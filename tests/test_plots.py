@@ -109,5 +109,7 @@ def test_wrong_input_is_named(model):
         plots.plot_lines(SubspaceGP([0.0, 1.0], gaussian(2, 3, 1)), X)
     with pytest.raises(ValueError, match="truth must hold one line a point"):
         plots.plot_lines(model, X, rotating_line(X[1:]))
+    with pytest.raises(ValueError, match="Only an MACG"):
+        plots.plot_spectrum(model.paths(X))
     with pytest.raises(ValueError, match="paths must have shape"):
         plots.plot_paths(X, gaussian(3, 2, 1))

@@ -140,6 +140,7 @@ def test_uniform_law_is_the_macg_of_the_identity():
         (lambda: MACG(1, torch.eye(3), scale_tril=torch.eye(3)), "exactly one"),
         (lambda: MACG(1, cov_factor=torch.ones(3, 1)), "go together"),
         (lambda: MACG(3, torch.eye(3)), "from 1 to 2"),
+        (lambda: MACG(1, torch.eye(3).half()), "float32 or float64"),
         (lambda: MACG(1, torch.ones(3, 2)), r"\(\.\.\., n, n\)"),
         (lambda: MACG(1, [[1.0, 2.0], [2.0, 1.0]]), "positive definite"),
         (lambda: MACG(1, [[1.0, 0.0], [0.5, 1.0]]), "symmetric"),

@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 from torch.testing import assert_close
 
+from gps_torch import SubspaceGP
 from gps_torch.distributions import (
     MACG,
     LatentSubspaceProcess,
@@ -147,6 +148,8 @@ def test_kernels_arrays_and_covariances_all_stand_for_their_correlation(family):
 @pytest.mark.parametrize(
     ("matrix", "k", "message"),
     [
+        (gpytorch.kernels.RBFKernel(), 1, "not a kernel"),
+        (torch.eye(2).half(), 1, "float32 or float64"),
         (torch.ones(3), 1, "square"),
         (torch.ones(3, 2), 1, "square"),
         ([[1.0, 2.0], [2.0, 1.0]], 1, "semi-definite"),
@@ -209,6 +212,32 @@ def test_posterior_paths_at_the_training_points_alone_have_a_zero_gradient(data)
     lengthscale = tensor(0.6).requires_grad_()
     paths = posterior_paths(*data, data[0], lengthscale).rsample()
     assert torch.autograd.grad(projector(paths)[..., 0, 1].sum(), lengthscale)[0].abs() < 1e-9
+
+
+@pytest.mark.parametrize("concentration", [1.0, 9.0])
+def test_a_models_paths_are_those_of_the_definition(data, concentration):
+    model, x = SubspaceGP(*data).eval(), tensor([0.2, 0.5, 0.25, 1.4])
+    model.covar_module.lengthscale, model.concentration = 0.6, concentration
+    expected = posterior_paths(*data, x, 0.6, model(x).mean.detach(), concentration)
+
+    def p_value(law):
+        pairs = (0, 0, 2), (1, 2, 3)
+        draws = law.sample((4000,)), expected.sample((4000,))
+        return stats.ks_2samp(*(distance(d[:, pairs[0]], d[:, pairs[1]]) for d in draws)).pvalue.min()
+
+    assert p_value(model.paths(x)) > SIGNIFICANCE > p_value(model(x))
+
+
+def test_a_models_paths_on_a_fine_grid_are_smooth_and_pass_through_the_data():
+    train_x = grid(9)
+    bases = LatentSubspaceProcess(rbf(train_x, train_x, 0.5), 6, 2).sample()
+    model = SubspaceGP(train_x, bases)
+    paths = model.paths(grid(513)).rsample((10,))
+    assert distance(paths[:, ::64], bases).max() < 1e-9
+    fine, coarse = distance(paths[:, 1:], paths[:, :-1]), distance(paths[:, 2:], paths[:, :-2])
+    assert (coarse.median() / fine.median()).item() == pytest.approx(2, rel=0.02)
+    (slope,) = torch.autograd.grad(projector(paths)[..., 0, 1].sum(), model.covar_module.raw_lengthscale)
+    assert slope.isfinite().all()
 
 
 def test_posterior_paths_check_their_arguments():
