@@ -5,7 +5,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from gps_torch import SubspaceGP
+from gps_torch import LocalSubspaceGP, SubspaceGP, WeightedSubspaceGP
 from gps_torch.grassmann import distance, orthonormalize
 
 
@@ -45,6 +45,36 @@ def small_model(n=12, k=2, l=6, d=1, lengthscale=0.25, **options):
     x = points(l, d)
     bases = family(n, k, d)(x)
     return SubspaceGP(x, bases, rbf(lengthscale), **options).eval(), x, bases
+
+
+KINDS = ["dense", "iterative", "weighted", "local"]
+
+
+def make_model(kind, kernel=None, x=None, bases=None, **options):
+    """A model of one of the KINDS, in eval mode. By default it has 2 parameters, n = 70 and k = 3."""
+    x = points(18 if kind == "iterative" else 8, 2) if x is None else x
+    bases = family(70, 3, 2)(x) if bases is None else bases
+    if kind == "weighted":
+        return WeightedSubspaceGP(x, bases, spectra(len(x)), kernel, **options).eval()
+    if kind == "local":
+        return LocalSubspaceGP(x, bases, kernel, neighbors=5, **options).eval()
+    return SubspaceGP(x, bases, kernel, **options).eval()
+
+
+def spectra(count):
+    return torch.tensor([[1.0, 0.3, 0.1]] * count, dtype=torch.float64)
+
+
+def assert_same_predictions(first, second, x=None, other_x=None, tolerance=1e-9):
+    """Compare two models' means, variances and noise; the second may see other units."""
+    x = targets(3, 2) if x is None else x
+    one, other = first.predict(x), second.predict(x if other_x is None else other_x)
+    assert gap(one.mean, other.mean) < tolerance
+    close = {"rtol": 100 * tolerance, "atol": 1e-14}
+    torch.testing.assert_close(
+        one.principal_components(one.k)[1], other.principal_components(one.k)[1], **close
+    )
+    torch.testing.assert_close(one.noise, other.noise, **close)
 
 
 def correlations(kernel, first, second):
