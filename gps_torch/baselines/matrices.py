@@ -1,5 +1,6 @@
 """Methods that interpolate the reduced matrices themselves, and predict no subspace."""
 
+import dataclasses
 import warnings
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Literal
@@ -13,7 +14,7 @@ from gps_torch.baselines.base import Baseline
 from gps_torch.baselines.neighbors import NeighborWeights, Scheme
 from gps_torch.baselines.subspaces import factor_bases
 from gps_torch.inputs import Array, as_bases, as_points
-from gps_torch.linalg.dense import side_by_side
+from gps_torch.linalg.dense import identity_like, side_by_side
 from gps_torch.rom import ParametricSystem, ReducedModels, project
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class _LocalModels(Baseline, ABC):
         *,
         left_bases: Array | None = None,
         scheme: Scheme | None = None,
+        standardize: bool = False,
     ) -> None:
         super().__init__(train_x)
         points = self.train_x
@@ -41,6 +43,9 @@ class _LocalModels(Baseline, ABC):
         self.local = project(system, points, right, left)
         self.global_basis, self._right = factor_bases(right)
         self._left = self._right if left is None else factor_bases(left)[1]
+        self.standardize = standardize
+        if standardize:
+            self.local = _standardized(self.local)
 
     def __call__(self, test_x: Array) -> ReducedModels:
         """The reduced models at the points (m, d), at a cost free of n."""
@@ -48,7 +53,11 @@ class _LocalModels(Baseline, ABC):
         blends = []
         for reference, row in zip(nearest.tolist(), weights, strict=True):
             used = [reference, *(i for i in row.nonzero()[:, 0].tolist() if i != reference)]
-            right, left = (self._alignment(bases[used], row[used]) for bases in (self._right, self._left))
+            right = self._alignment(self._right[used], row[used])
+            if self.standardize:
+                left = torch.linalg.pinv(right).mT  # A similarity keeps E at the identity.
+            else:
+                left = self._alignment(self._left[used], row[used])
             E, A = (
                 self._blend(left.mT @ part[used] @ right, row[used]) for part in (self.local.E, self.local.A)
             )
@@ -78,6 +87,8 @@ class MatrixInterpolation(_LocalModels):
         neighbors: How many nearest points take part; by default 2 for one parameter and 5 for more.
         left_bases: W, for Petrov-Galerkin models.
         scheme: ``"linear"`` (the default for one parameter and two neighbours), ``"lagrange"`` or ``"rbf"``.
+        standardize: Interpolate E^-1 A and E^-1 B, with the identity for E. This is often more accurate
+            where E is ill-conditioned, but does not keep definite matrices so. Try both.
         reference: R is the ``"nearest"`` basis, or the top singular vectors of the neighbours'
             bases times their weights (``"svd"``).
     """
@@ -91,13 +102,22 @@ class MatrixInterpolation(_LocalModels):
         *,
         left_bases: Array | None = None,
         scheme: Scheme | None = None,
+        standardize: bool = False,
         reference: Literal["nearest", "svd"] = "nearest",
     ) -> None:
         if reference not in ("nearest", "svd"):
             raise ValueError(f"reference must be 'nearest' or 'svd'; got {reference!r}.")
         if scheme is None and neighbors in (None, 2) and as_points(train_x, "train_x").shape[1] == 1:
             scheme = "linear"
-        super().__init__(system, train_x, train_bases, neighbors, left_bases=left_bases, scheme=scheme)
+        super().__init__(
+            system,
+            train_x,
+            train_bases,
+            neighbors,
+            left_bases=left_bases,
+            scheme=scheme,
+            standardize=standardize,
+        )
         self.reference = reference
 
     def _alignment(self, bases: Tensor, weights: Tensor) -> Tensor:
@@ -123,6 +143,7 @@ class ManifoldInterpolation(_LocalModels):
         neighbors: How many nearest points take part; by default 3 for one parameter and 5 for more.
         left_bases: W, for Petrov-Galerkin models.
         scheme: ``"lagrange"`` (the default for one parameter), ``"linear"`` or ``"rbf"``.
+        standardize: As for :class:`MatrixInterpolation`.
     """
 
     def _alignment(self, bases: Tensor, weights: Tensor) -> Tensor:
@@ -138,6 +159,13 @@ class ManifoldInterpolation(_LocalModels):
             warnings.filterwarnings("ignore", "logm result may be inaccurate")
             logarithms = matrices.new_tensor(np.stack([scipy.linalg.logm(ratio).real for ratio in ratios]))
         return torch.linalg.matrix_exp(torch.tensordot(weights[1:], logarithms, 1)) @ matrices[0]
+
+
+def _standardized(models: ReducedModels) -> ReducedModels:
+    (A, info), (B, _) = (torch.linalg.solve_ex(models.E, part) for part in (models.A, models.B))
+    if info.any():
+        raise ValueError(f"The reduced E at train_x[{int(info.nonzero()[0])}] is singular; drop standardize.")
+    return dataclasses.replace(models, E=identity_like(A).expand_as(A), A=A, B=B)
 
 
 def _has_real_logarithm(matrix: np.ndarray) -> bool:

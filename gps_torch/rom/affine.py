@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse
@@ -109,7 +109,7 @@ class AffineMatrix:
             label = name if len(terms) == 1 else f"{name}[{j}]"
             if isinstance(matrix, list | tuple) and any(callable(item) for item in matrix):
                 raise ValueError(f"{label} must be a pair (coefficient, matrix), in that order.")
-            coefficients.append(_as_coefficient(coefficient, label))
+            coefficients.append(_as_coefficient(coefficient, label))  # type: ignore[arg-type]
             matrices.append(as_sparse(matrix, label, vector_is_row))
             if matrices[-1].shape != matrices[0].shape:
                 raise ValueError(
@@ -129,7 +129,7 @@ class AffineMatrix:
         return sum(rest, first)
 
 
-def is_function(value: object) -> bool:
+def is_function(value: object) -> TypeGuard[Callable]:
     """Whether this is a function of the parameters. SciPy's operators are callable too, but have a shape."""
     return callable(value) and not hasattr(value, "shape")
 

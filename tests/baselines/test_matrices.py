@@ -11,6 +11,7 @@ from gps_torch.baselines import ManifoldInterpolation, MatrixInterpolation
 from gps_torch.snapshots import pod
 
 METHODS = [MatrixInterpolation, partial(MatrixInterpolation, reference="svd"), ManifoldInterpolation]
+METHODS += [partial(method, standardize=True) for method in (MatrixInterpolation, ManifoldInterpolation)]
 PROBLEM = problems.reaction_diffusion(40)
 
 
@@ -62,6 +63,15 @@ def test_the_midpoint_is_the_geometric_mean_on_the_manifold_and_the_arithmetic_m
     middle = -ManifoldInterpolation(*between(-P, -Q))(0.5).A[0].numpy()
     assert_allclose(middle @ np.linalg.solve(P, middle), Q, atol=1e-12)
     assert_allclose(MatrixInterpolation(*between(-P, -Q))(0.5).A[0], -(P + Q) / 2, atol=1e-12)
+
+
+def test_standardizing_interpolates_the_rate_instead_of_its_two_parts():
+    system = rom.ParametricSystem(-np.eye(2), np.ones(2), np.ones(2), [(lambda p: 1 + 3 * p[0], np.eye(2))])
+    arguments = system, [0.0, 1.0], [np.eye(2, 1)] * 2
+    assert MatrixInterpolation(*arguments)(0.5).poles().item() == pytest.approx(-1 / 2.5)
+    assert MatrixInterpolation(*arguments, standardize=True)(0.5).poles().item() == pytest.approx(-1.25 / 2)
+    with pytest.raises(ValueError, match=r"train_x\[0\] is singular"):
+        MatrixInterpolation(system, [-1 / 3, 1.0], arguments[2], standardize=True)
 
 
 def test_without_a_real_logarithm_the_entries_are_interpolated():
