@@ -46,6 +46,7 @@ def digest(*arrays: object) -> str:
     return hashed.hexdigest()[:16]
 
 
+@cache
 def fingerprint(system: ParametricSystem) -> str:
     """A short name for a system's matrices, so that another system never reads this one's files."""
     matrices = system.at(np.linspace(0.3, 0.7, system.d))
