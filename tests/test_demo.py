@@ -1,0 +1,55 @@
+import re
+import sys
+from functools import partial
+
+import pytest
+
+from gps_torch import demo, problems
+
+
+def means(text):
+    rows = re.findall(r"^  (\S.*?) +(\d\.\de[+-]\d+) +\d\.\de[+-]\d+$", text, re.MULTILINE)
+    return {name: float(value) for name, value in rows}
+
+
+def test_the_demo_beats_its_baselines_and_draws(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    demo.main([])
+    text = capsys.readouterr().out
+    errors = means(text)
+    assert errors["WeightedSubspaceGP"] < errors["global POD"] / 2
+    assert errors["SubspaceGP"] < errors["nearest training basis"] / 2
+    assert int(re.search(r"hold (\d+) of the 10", text)[1]) >= 8
+    assert (tmp_path / "gps-torch-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_runs_without_matplotlib(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    monkeypatch.setattr(problems, "convection_diffusion", partial(problems.convection_diffusion, 100))
+    demo.main(["--figure", str(tmp_path / "figure.png")])
+    assert "'plot' extra" in capsys.readouterr().out
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_demo_on_the_anemometer(data_folder, tmp_path, capsys):
+    demo.main(["--data", str(data_folder), "--figure", str(tmp_path / "figure.png")])
+    text = capsys.readouterr().out
+    assert "29,008" in text
+    assert means(text)["WeightedSubspaceGP"] < means(text)["global POD"] / 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--device", "mps"], "float64"),
+        (["--device", "gpu"], "Unknown device"),
+        (["--data", "missing"], "Download"),
+        (["--figure", "missing/figure.png"], "no folder"),
+    ],
+)
+def test_errors_take_one_line(arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit, match="2"):
+        demo.main(arguments)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
