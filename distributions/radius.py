@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from scipy.stats import chi
 from torch import Tensor
 
 from gps_torch.linalg.dense import chunks
@@ -51,7 +52,7 @@ def credible_level(
 
 
 def default_draws(k: int) -> int:
-    """20,000 draws for lines, falling to 1,000 from k = 11 on, where distances vary far less."""
+    """20,000 draws for lines, falling to 1,000 from k = 11 on, since a draw costs O(k^3)."""
     return max(1000, min(20_000, 120_000 // k**2))
 
 
@@ -84,13 +85,16 @@ def _distance_samples(
 
 def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[Tensor]:
     """Yield Z_2 Z_1^-1 for successive draws, with the n - r rows of noise reduced to at most k."""
-    generator = np.random.default_rng(0)
+    generator, index = np.random.default_rng(0), np.arange(k)
+    # Z_1 enters through its triangular factor, whose last pivots make the heavy tail, so they are stratified.
+    strata = generator.permuted(np.tile(np.arange(draws) + 0.5, (k, 1)), axis=1).T / draws
+    pivots = chi.ppf(strata, k - index)
     for part in chunks(draws, (r + k) * k, torch.device("cpu")):
         z = generator.standard_normal((part.stop - part.start, r + min(k, n - r), k))
+        z[:, index, index] = pivots[part]
         if n - r > k:
             # Bartlett's triangular factor has the Gram matrix of n - r Gaussian rows.
             z[:, r:] = np.triu(z[:, r:])
-            index = np.arange(k)
             z[:, r + index, index] = np.sqrt(generator.chisquare(n - r - index, (len(z), k)))
         gaussians = torch.as_tensor(z, device=device)
-        yield gaussians[:, k:] @ torch.linalg.inv_ex(gaussians[:, :k]).inverse
+        yield torch.linalg.solve_triangular(gaussians[:, :k], gaussians[:, k:], upper=False, left=False)

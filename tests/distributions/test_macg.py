@@ -119,7 +119,7 @@ def test_radius_on_the_circle_holds_its_level_by_quadrature():
 def test_radius_and_credible_level_agree_with_full_draws(n, k, rank):
     factor = gaussian(n, rank) * torch.logspace(0, -1.5, rank, dtype=F64)
     law, wider = MACG(k, cov_factor=factor, noise=0.01), MACG(k, cov_factor=factor, noise=0.1)
-    draws = law.sample((3000,))
+    draws = law.sample((6000,))
     covered = (distance(draws, law.mean) < law.radius([0.5, 0.9])[:, None]).double().mean(-1)
     assert_close(covered, tensor([0.5, 0.9]), atol=0.035, rtol=0)
     assert stats.kstest(law.credible_level(draws), "uniform").pvalue > 1e-4
