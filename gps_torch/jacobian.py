@@ -47,24 +47,39 @@ def _exponent(coefficients: Tensor, whitened: Tensor) -> Tensor:
     return _log_determinants(coefficients) - whitened.square().sum() / 2
 
 
-def _start(tril: Tensor, k: int) -> Tensor:
-    """L'A for B's lowest eigenvectors. Unlike A_i = I, they turn with the bases that stand for the data.
+def _start(tril: Tensor, root: Tensor, k: int) -> Tensor:
+    """The best of three starts, as L'A. Unlike A_i = I, all turn with the bases that stand for the data.
 
-    Where the points are nearly uncorrelated, those vectors vanish on most blocks. The orthogonal
-    matrices nearest to their blocks are then the better start.
+    They are B's lowest eigenvectors; the orthogonal matrices nearest to their blocks, for nearly
+    uncorrelated points, where those vectors vanish on most blocks; and :func:`_relaxed`.
     """
-    lowest = torch.linalg.eigh((tril @ tril.mT).nan_to_num(0.0, 0.0, 0.0)).eigenvectors[:, :k]
-    left, _, right = torch.linalg.svd(lowest.unflatten(0, (-1, k)))
-    candidates = torch.stack([lowest, (left @ right).flatten(0, 1)])
-    scales = (len(tril) / k) ** 0.5 / torch.linalg.vector_norm(tril.mT @ candidates, dim=-2, keepdim=True)
-    first, second = candidates * scales
-    return tril.mT @ torch.where(_log_determinants(first) > _log_determinants(second), first, second)
+    vectors = torch.linalg.eigh((tril @ tril.mT).nan_to_num(0.0, 0.0, 0.0)).eigenvectors
+    left, _, right = torch.linalg.svd(vectors[:, :k].unflatten(0, (-1, k)))
+    relaxed = _relaxed(tril.mT @ vectors[:, : 2 * k], root, k)
+    whitened = torch.stack([tril.mT @ vectors[:, :k], tril.mT @ (left @ right).flatten(0, 1), relaxed])
+    whitened = whitened * (len(tril) / k) ** 0.5 / torch.linalg.vector_norm(whitened, dim=-2, keepdim=True)
+    best = _log_determinants(root @ whitened).nan_to_num(-math.inf).argmax(0, keepdim=True)
+    return whitened[best].squeeze(0)
+
+
+def _relaxed(whitened: Tensor, root: Tensor, k: int) -> Tensor:
+    """Ascend with 2k columns, whose weaker half fades out. A wide A_i can turn without passing det = 0."""
+    whitened = torch.nn.functional.normalize(whitened, dim=0) * (len(root) / whitened.shape[-1]) ** 0.5
+    for step in range(60):
+        blocks = (root @ whitened).unflatten(0, (-1, k))
+        slopes = torch.linalg.solve_ex(blocks @ blocks.mT, blocks).result.flatten(0, 1)
+        whitened = (whitened + root.mT @ slopes) / 2
+        if step > 20:
+            left, values, _ = torch.linalg.svd(whitened.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
+            values[k:] *= (80 - step) / 60
+            whitened = left * values
+    return whitened[:, :k]
 
 
 def _maximiser(tril: Tensor, k: int) -> Tensor:
     """The A that maximises the exponent, by L-BFGS on L'A, where the problem is well scaled."""
     root = triangular_inverse(tril).mT
-    whitened = _start(tril, k).contiguous()
+    whitened = _start(tril, root, k).contiguous()
     optimizer = torch.optim.LBFGS(
         [whitened],
         max_iter=500,
