@@ -1,6 +1,7 @@
 """Making the posterior's width agree with the errors that the model really makes."""
 
 import math
+import warnings
 from functools import cache
 from typing import TypeVar
 
@@ -25,6 +26,9 @@ def calibrate(model: Model) -> Model:
     median, over the folds, of error / median radius is 1. The mean does not change, and the posterior
     still widens to the uniform law far from the data. Call this again after the kernel or the data change.
 
+    Warns:
+        UserWarning: If the posterior is too narrow even at kappa = 1.
+
     Example:
         >>> from gps_torch import SubspaceGP
         >>> x = torch.linspace(0, 1, 6, dtype=torch.float64)
@@ -47,6 +51,13 @@ def calibrate(model: Model) -> Model:
     while misfit(high) < 0 and high < limit:
         # A small radius falls as the root of kappa, and a large one more slowly.
         low, high = high, min(limit, high + 1 - 2 * misfit(high))
+    if misfit(0.0) > math.log(2):
+        warnings.warn(
+            f"The leave-one-out errors are {math.exp(misfit(0.0)):.1f} times the median radii, and "
+            "calibration can only narrow those. Expect too little coverage; fit the model, add a nugget, "
+            "or shorten the length-scale.",
+            stacklevel=3,
+        )
     if misfit(low) < 0 < misfit(high):
         high = brentq(misfit, low, high, xtol=1e-3)
     model.concentration = math.exp(high)

@@ -44,7 +44,7 @@ def fit(
         bounds: (low, high) for every length-scale, in the kernel's units, or a dict of such pairs by
             name, such as ``{"lengthscale": (0.1, 2), "nugget": (1e-8, 1e-2)}``. By default the default
             kernel stays within a factor of 3 of the rule of thumb. Another kernel stays within its
-            ``Interval`` constraint, or else within a factor of 10 of that rule, widened to hold its start.
+            ``Interval`` constraint, or else within a factor of 10 of that rule, or out to a start nearby.
         progress: Whether to show progress. By default it appears once the work has taken 3 seconds.
 
     Warns:

@@ -120,7 +120,10 @@ def _default(model: SubspaceModel, name: str, value: Tensor, positive: bool) -> 
     else:
         moving = varies(points)
         shortest, longest = (ranges[moving] if moving.any() else ranges).aminmax()
-    return (rule * shortest / 10).minimum(value), (rule * longest * 10).maximum(value)
+    low, high = rule * shortest / 10, rule * longest * 10
+    # A start a little outside may be the user's choice; one far outside is GPyTorch's, in other units.
+    start = torch.where((value > low / 10) & (value < high * 10), value, rule * longest)
+    return low.minimum(start), high.maximum(start)
 
 
 def _within(constraint: Interval, low: Tensor, high: Tensor, name: str, given: bool) -> tuple[Tensor, Tensor]:

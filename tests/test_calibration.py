@@ -69,7 +69,8 @@ def test_calibrated_balls_cover_unseen_points_and_are_not_too_wide():
 
 def test_the_extremes_of_exact_and_of_unrelated_subspaces():
     x, noise = points(6), torch.randn(6, 4, 2)
-    assert calibrate(SubspaceGP(x, noise, rbf(1.0))).concentration == 1
+    with pytest.warns(UserWarning, match="too little coverage"):
+        assert calibrate(SubspaceGP(points(12), torch.randn(12, 3, 1), rbf(0.6))).concentration == 1
     assert calibrate(SubspaceGP(x, noise[:1].expand(6, 4, 2))).predict([0.5]).radius() < 1e-9
     with pytest.raises(ValueError, match="at least 1"):
         SubspaceGP(x, noise).concentration = 0.5

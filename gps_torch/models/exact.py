@@ -6,7 +6,7 @@ from torch import Tensor
 
 from gps_torch.distributions import PosteriorSubspaceProcess
 from gps_torch.inputs import Array, check_count
-from gps_torch.linalg.dense import diagonal, triangular_inverse
+from gps_torch.linalg.dense import check_dense_size, diagonal, triangular_inverse
 from gps_torch.models.base import SubspaceModel
 from gps_torch.models.cache import check_correlations, checked_process, remember
 from gps_torch.models.predictive import Folds, PredictiveCovariance
@@ -120,6 +120,7 @@ class SubspaceGP(GlobalModel):
         """
         self.data.basis.require_memory("A path")
         points = self.points(x)
+        check_dense_size((len(points),) * 2, "The covariance between the points", "Use a coarser grid.")
         covariance, scalar = self._posterior(points)
         free = scalar.pinned.logical_not()
         errors = self.correlation(points) - scalar.whitened.mT @ scalar.whitened

@@ -54,6 +54,10 @@ def correlation(kernel: Kernel, first: Tensor, second: Tensor | None = None) -> 
     GPyTorch centres distances on the first argument, so a far target there would cost the others
     their digits.
     """
+    if type(kernel) in (DefaultKernel, RBFKernel) and kernel.active_dims is None:
+        # The common case is written out: GPyTorch's version waits for the device, and is slower.
+        steps = first.unsqueeze(-2) - (first if second is None else second).unsqueeze(-3)
+        return (steps / kernel.lengthscale).square().sum(-1).mul(-0.5).exp()
     if second is None:
         covariance = kernel(first).to_dense()
         covariance = (covariance + covariance.mT) / 2

@@ -72,9 +72,9 @@ class WeightedSubspaceGP(GlobalModel):
 
     @property
     def singular_values(self) -> Tensor:
-        """Those of the training bases, shape (l, k)."""
+        """A copy of those of the training bases, shape (l, k)."""
         self._singular_values = self._singular_values.to(self.device)
-        return self._singular_values
+        return self._singular_values.clone()
 
     @property
     def mode_weights(self) -> Tensor:
@@ -113,12 +113,10 @@ class WeightedSubspaceGP(GlobalModel):
         self.concentration, self.method = float(state[0]), METHODS[int(state[1])]
 
     def _weighted_bases(self) -> WeightedBases:
-        weights = self.mode_weights
         return remember(
             self._cache,
-            "weighted bases",
-            lambda: WeightedBases.of(self.train_coordinates[self.used], weights),
-            weights,
+            "weighted",
+            lambda: WeightedBases.of(self.train_coordinates[self.used], self.mode_weights),
         )
 
     def _predict(self, points: Tensor) -> PredictiveCovariance:

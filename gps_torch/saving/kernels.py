@@ -32,7 +32,7 @@ def store_kernel(kernel: Kernel, points: Tensor) -> tuple[Json, dict[str, Tensor
         modules = {name: module for name, module in kernel.named_modules() if isinstance(module, Kernel)}
         attachments = {name: describe_attachments(module) for name, module in modules.items()}
         recipe = {"kernel": describe(kernel), "attachments": attachments}
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             trial = _with_state(_from_recipe(recipe, [type(module) for module in kernel.modules()]), state)
         if not _agrees(trial, *arrays.values()) or _summary(trial) != _summary(kernel):
             raise ValueError("its constructor's arguments are not kept as attributes of the same names")

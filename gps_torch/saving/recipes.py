@@ -27,6 +27,9 @@ _BUILT_IN: dict[str, type] = {
     for item in (DefaultKernel, *vars(module).values())
     if isinstance(item, type) and issubclass(item, _KINDS)
 }
+_UNIFORM_NAMES = {"a": "low", "b": "high"}
+"""Where ``UniformPrior`` keeps its arguments."""
+
 _FUNCTIONS: dict[str, object] = {
     "exp": torch.exp,
     "log": torch.log,
@@ -65,15 +68,14 @@ def _describe_module(module: object) -> Json:
         # Constraints and priors are attached afterwards, since users can also do so themselves.
         if name.endswith(("_constraint", "_prior")) or name in ("batch_shape", "initial_value"):
             continue
-        holder = next((key for key in (f"_{name}", name) if hasattr(module, key)), None)
-        if holder is None or inspect.ismethod(getattr(module, holder)):
+        keys = (f"_{name}", name, _UNIFORM_NAMES.get(name, name))
+        values = [getattr(module, key) for key in keys if hasattr(module, key)]
+        if not values or inspect.ismethod(values[0]) or (values[0] is None and parameter.default is None):
             continue
-        value = getattr(module, holder)
         if parameter.kind is parameter.VAR_POSITIONAL:
-            recipe["parts"] = describe(value)
+            recipe["parts"] = describe(values[0])
         else:
-            single = isinstance(value, Tensor) and value.numel() == 1 and name != "active_dims"
-            recipe["arguments"][name] = describe(value.item() if single else value)
+            recipe["arguments"][name] = describe(values[0])
     return recipe
 
 

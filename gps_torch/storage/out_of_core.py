@@ -63,7 +63,7 @@ class DaskBasis(GlobalBasis):
         _, values, right = np.linalg.svd(triangle / lengths, full_matrices=False)
         rank = max(k, int((values > RANK_TOLERANCE * values[0]).sum()))
         values, right = values[:rank], right[:rank]
-        columns = values[:, None] * right
+        columns = values[:, None] * right * triangle.any(axis=0)
         if values[-1] <= RANK_TOLERANCE * values[0]:
             raise ValueError(
                 f"{name}[0] is rank-deficient: its {k} columns are linearly dependent. Use a smaller k."

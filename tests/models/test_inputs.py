@@ -182,3 +182,5 @@ def test_sizes_past_the_limits_are_refused_at_once():
     posterior = SubspaceGP([0, 1], torch.randn(2, 30_000, 1)).predict(0.5)
     with pytest.raises(ValueError, match=r"6.7 GB.*principal_components"):
         _ = posterior.covariance_matrix
+    with pytest.raises(ValueError, match="coarser grid"):
+        make_model("dense").paths(targets(60_000, 2))

@@ -1,0 +1,188 @@
+"""Tensors follow their inputs' device.
+
+Without a GPU, the data stays on the CPU while the default device is "meta". A tensor that is made
+without regard to its input then lands on another device than the data, as it would beside a GPU.
+"""
+
+import copy
+from contextlib import contextmanager
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from gps_torch import SubspaceGP, calibrate, criteria, fit, grassmann, load, save, select_next
+from gps_torch.distributions import MACG, GrassmannUniform, LatentSubspaceProcess, SequentialSubspaceProcess
+from gps_torch.models import scalar
+from tests.support import KINDS, family, gap, make_model, rbf, spectra, targets
+
+pytestmark = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
+cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+CRITERIA = [getattr(criteria, name) for name in criteria.__all__ if name != "Criterion"]
+PAIRS = [(kind, c) for kind in KINDS for c in CRITERIA if isinstance(make_model(kind), c.model_class)]
+
+
+class OneDevice(TorchDispatchMode):
+    """Rejects an operation on a meta tensor, and records those that would wait for a GPU."""
+
+    def __init__(self):
+        super().__init__()
+        self.transfers = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        devices = {leaf.device.type for leaf in tree_leaves((args, kwargs, result)) if torch.is_tensor(leaf)}
+        if "meta" in devices:
+            raise AssertionError(f"{function} did not follow its input's device")
+        if function.__name__.split(".")[0] in ("_local_scalar_dense", "nonzero", "equal", "is_nonzero"):
+            self.transfers.append(function.__name__)
+        return result
+
+
+@contextmanager
+def elsewhere():
+    with torch.device("meta"), OneDevice() as mode:
+        yield mode
+
+
+def backward(*results):
+    sum(result.square().sum() for result in results).backward()
+
+
+def test_the_check_catches_a_planted_mistake(monkeypatch):
+    model = make_model("dense")
+    monkeypatch.setattr(
+        scalar, "identity_like", lambda matrix: torch.eye(matrix.shape[-1], dtype=matrix.dtype)
+    )
+    assert criteria.LeaveOneOutDistance(model)().isfinite()
+    with pytest.raises(AssertionError, match=r"eye.*did not follow"), elsewhere():
+        criteria.LeaveOneOutDistance(model)()
+
+
+def test_the_check_sees_a_mistake_in_a_backward_pass():
+    x = torch.ones(2, requires_grad=True)
+    x.register_hook(lambda grad: grad + torch.zeros(2, device="meta"))
+    with pytest.raises(AssertionError, match="did not follow"), elsewhere():
+        x.sum().backward()
+
+
+def use_geometry(device):
+    x, y = (torch.randn(2, 7, 3, dtype=torch.float64, device=device, requires_grad=True) for _ in range(2))
+    backward(grassmann.exp(x, grassmann.log(x, y)), grassmann.distance(x, y))
+    return x.grad
+
+
+def use_distributions(device):
+    factor = torch.randn(2, 6, 6, dtype=torch.float64, device=device, requires_grad=True)
+    square = factor @ factor.mT
+    results = []
+    for macg in (
+        MACG(2, square),
+        MACG(2, scale_tril=torch.linalg.cholesky(square)),
+        MACG(2, cov_factor=factor[..., :3], noise=0.1),
+    ):
+        draws = macg.expand((3, 2)).rsample()
+        results += [
+            macg.log_prob(draws),
+            macg.mean,
+            macg.radius([0.5], draws=20),
+            macg.credible_level(draws, draws=20),
+        ]
+    uniform, sequential = GrassmannUniform(6, 2, device=device), SequentialSubspaceProcess(square, 5, 2)
+    results += [uniform.log_prob(uniform.rsample()), sequential.log_prob(sequential.rsample((2,)))]
+    backward(
+        *results,
+        LatentSubspaceProcess(square, 5, 2).rsample((2,))[..., 0, :],
+        MACG(1, square[:, :2, :2]).radius(),
+    )
+    return factor.grad
+
+
+@pytest.mark.parametrize("use", [use_geometry, use_distributions])
+def test_geometry_and_distributions(use):
+    with elsewhere():
+        assert use("cpu").isfinite().all()
+
+
+def use_model(kind, x, bases, test, values):
+    with torch.device(x.device):
+        model = make_model(kind, None, x, bases, learn_nugget=True)
+    posterior = calibrate(model)(test.requires_grad_())
+    draws = posterior.rsample((2,))
+    results = [posterior.mean[:, 0], posterior.log_prob(draws), *posterior.principal_components(5)]
+    results += [posterior.rsample_coordinates()[:, 0], posterior.radius(draws=20), model.train()(x).rsample()]
+    if isinstance(model, SubspaceGP):
+        results.append(model.paths(test).rsample()[:, 0])
+    backward(*results)
+    fantasy = model.get_fantasy_model(test[:1], draws[0, :1].detach(), *[values] * (kind == "weighted"))
+    return [test.grad, select_next(fantasy, test.detach(), 2), model.covar_module.raw_lengthscale.grad]
+
+
+def data(kind):
+    x = make_model(kind).train_inputs[0]
+    return x, family(70, 3, 2)(x), targets(3, 2), spectra(1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_models(kind):
+    inputs = data(kind)
+    with elsewhere():
+        assert all(result.isfinite().all() for result in use_model(kind, *inputs))
+
+
+def test_building_fitting_and_saving(tmp_path):
+    x, bases, test, _ = data("dense")
+    with elsewhere():
+        save(fit(SubspaceGP(x, bases, nugget=1e-6)), tmp_path / "model.gps")
+        assert load(tmp_path / "model.gps")(test).mean.isfinite().all()
+
+
+@pytest.mark.parametrize(("kind", "criterion"), PAIRS)
+def test_criteria_and_their_backward_passes(kind, criterion):
+    model = make_model(kind, learn_nugget=True).train()
+    with elsewhere():
+        criterion(model)(model(*model.train_inputs), model.train_targets).backward()
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
+
+
+@pytest.mark.parametrize(("kind", "most"), [("dense", 0), ("weighted", 0), ("local", 0), ("iterative", 12)])
+def test_a_training_step_reads_nothing_back_but_the_solvers_convergence(kind, most):
+    model = make_model(kind).train()
+    mll = criteria.LeaveOneOutDistance(model)
+    mll(model(*model.train_inputs), model.train_targets)
+    with elsewhere() as mode:
+        mll(model(*model.train_inputs), model.train_targets).backward()
+    assert len(mode.transfers) <= most, mode.transfers
+
+
+def test_mps_and_a_missing_gpu_are_explained(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    for device, message in (("mps", "MPS has no float64"), ("cuda", "no CUDA device")):
+        with pytest.raises(ValueError, match=message):
+            make_model("dense").to(device)
+
+
+@cuda
+@pytest.mark.parametrize("use", [use_geometry, use_distributions])
+def test_geometry_and_distributions_on_cuda(use):
+    assert use("cuda").is_cuda
+
+
+@cuda
+@pytest.mark.parametrize("kind", KINDS)
+def test_models_on_cuda(kind):
+    assert all(result.is_cuda for result in use_model(kind, *(tensor.cuda() for tensor in data(kind))))
+
+
+@cuda
+@pytest.mark.parametrize(("kind", "criterion"), PAIRS)
+def test_cuda_gives_the_cpus_answers(kind, criterion):
+    model = make_model(kind, rbf(0.5))
+    moved = copy.deepcopy(model).to("cuda")
+    assert gap(moved(targets(3, 2)).mean.cpu(), model(targets(3, 2)).mean) < 1e-7
+    slopes = [
+        torch.autograd.grad(criterion(one)(), one.covar_module.raw_lengthscale)[0] for one in (model, moved)
+    ]
+    torch.testing.assert_close(slopes[1].cpu(), slopes[0], rtol=1e-5, atol=1e-8)

@@ -1,0 +1,131 @@
+import copy
+import warnings
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+
+from gps_torch import BoundWarning, SubspaceGP, criteria, fit, problems
+from tests.support import family, gap, points, rbf, targets
+
+X = points(8)
+BASES = family(20, 2, seed=1, speed=7.0)(X)
+quietly = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
+
+
+def lengthscale(model):
+    return model.covar_module.lengthscale.item()
+
+
+@pytest.mark.filterwarnings("error::gps_torch.BoundWarning")
+def test_it_finds_the_minimum_of_a_fine_scan_and_prints_nothing(capsys):
+    model = SubspaceGP(X, BASES)
+    assert fit(model) is model
+    assert not model.training
+    grid = np.geomspace(0.125, 1.125, 150)
+    scan = [criteria.LeaveOneOutDistance(SubspaceGP(X, BASES, rbf(value)))().item() for value in grid]
+    assert lengthscale(model) == pytest.approx(grid[np.argmax(scan)], rel=0.02)
+    assert criteria.LeaveOneOutDistance(model)().item() >= max(scan) - 1e-7
+    assert capsys.readouterr() == ("", "")
+
+
+def test_progress_can_be_asked_for(capsys):
+    fit(SubspaceGP(X, BASES), progress=True)
+    assert "Fitting" in capsys.readouterr().err
+
+
+def test_it_warns_on_a_bound_and_a_second_fit_goes_no_further():
+    model = SubspaceGP(*problems.rotating_line_data())
+    for _ in range(2):
+        with pytest.warns(BoundWarning, match="lengthscale ended on its upper bound"):
+            fit(model)
+        assert lengthscale(model) == pytest.approx(3 * 3 / 7)
+
+
+def test_given_bounds_and_constraints_hold():
+    with pytest.warns(BoundWarning, match="lower bound"):
+        assert lengthscale(fit(SubspaceGP(X, BASES), bounds=(2, 2.2))) == pytest.approx(2)
+    kernel = gpytorch.kernels.RBFKernel(lengthscale_constraint=gpytorch.constraints.Interval(0.05, 0.1))
+    with pytest.warns(BoundWarning, match="upper bound"):
+        assert 0.0999 < lengthscale(fit(SubspaceGP(X, BASES, kernel))) <= 0.1
+
+
+@quietly
+@pytest.mark.parametrize("unit", [1e-6, 1e5])
+def test_a_given_kernel_needs_no_start_in_any_units(unit):
+    model = fit(SubspaceGP(unit * X, BASES, gpytorch.kernels.RBFKernel()))
+    assert lengthscale(model) / unit == pytest.approx(lengthscale(fit(SubspaceGP(X, BASES))), rel=0.02)
+
+
+@quietly
+def test_ard_finds_the_parameter_that_does_not_matter():
+    x = points(14, 2)
+    model = fit(SubspaceGP(x, family(20, 2, speed=4.0)(x[:, 0]), gpytorch.kernels.RBFKernel(ard_num_dims=2)))
+    first, second = model.covar_module.lengthscale.flatten()
+    assert second > 5 * first
+
+
+@quietly
+def test_a_learned_nugget_smooths_noisy_subspaces_and_a_fixed_one_stays():
+    truth, x, test = family(30, 2), points(25), targets(20)
+    noisy = truth(x) + 0.01 * torch.randn(25, 30, 2)
+    smooth, exact = fit(SubspaceGP(x, noisy, learn_nugget=True)), fit(SubspaceGP(x, noisy))
+    assert gap(smooth(test).mean, truth(test)) < 0.7 * gap(exact(test).mean, truth(test))
+    assert fit(SubspaceGP(x, noisy, nugget=1e-3)).nugget.item() == pytest.approx(1e-3)
+
+
+def test_a_sharp_prior_decides():
+    kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=gpytorch.priors.NormalPrior(0.6, 1e-3))
+    assert lengthscale(fit(SubspaceGP(X, BASES, kernel))) == pytest.approx(0.6, abs=1e-3)
+
+
+def test_frozen_hyperparameters_stay():
+    model = SubspaceGP(X, BASES).requires_grad_(False)
+    assert lengthscale(fit(model)) == pytest.approx(3 / 8)
+
+
+@quietly
+@pytest.mark.parametrize("name", [name for name in criteria.__all__ if name.endswith(("ity", "ood"))])
+def test_every_criterion_is_improved(name):
+    model = SubspaceGP(X, BASES)
+    criterion = getattr(criteria, name)(model)
+    before = criterion().item()
+    fit(model, criterion)
+    assert criterion().item() > before
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, RuntimeError, ValueError, BoundWarning])
+def test_a_failure_leaves_the_model_unchanged(failure):
+    class Failing(criteria.LeaveOneOutDistance):
+        calls = 0
+
+        def score(self):
+            self.calls += 1
+            if self.calls == 13 and failure in (KeyboardInterrupt, RuntimeError):
+                raise failure
+            return super().score() * (torch.nan if failure is ValueError else 1)
+
+    model = SubspaceGP(*problems.rotating_line_data())
+    state, parameter = copy.deepcopy(model.state_dict()), model.covar_module.raw_lengthscale
+    with warnings.catch_warnings(action="error"), pytest.raises(failure):
+        fit(model, Failing)
+    torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
+    assert model.training
+    assert model.covar_module.raw_lengthscale is parameter
+    assert parameter.grad is None
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": (2, 1)}, "0 < low < high"),
+        ({"bounds": 3}, "finite pair"),
+        ({"bounds": {"period": (1, 2)}}, "trainable hyperparameters are"),
+        ({"criterion": "loocv"}, "class from gps_torch.criteria"),
+        ({"criterion": criteria.LeaveOneOutDistance(SubspaceGP(X, BASES))}, "made for this model"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(SubspaceGP(X, BASES), **options)
