@@ -8,13 +8,24 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import cache
+from typing import Self
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from benchmarks.paper.report import markdown
-from gps_torch import BoundWarning, SubspaceGP, baselines, calibrate, fit, from_snapshots, problems, rom
+from gps_torch import (
+    BoundWarning,
+    SubspaceGP,
+    baselines,
+    calibrate,
+    datasets,
+    fit,
+    from_snapshots,
+    problems,
+    rom,
+)
 from gps_torch.snapshots import pod
 
 TRAINING_POINTS = {1: 7, 2: 14, 3: 21}
@@ -24,22 +35,29 @@ TEST_POINTS = 40
 
 
 class Trial:
-    """One problem, simulated at a training design and at random test points."""
+    """One problem, simulated at its training and test points."""
 
-    def __init__(self, problem: problems.Problem, test_points: int = TEST_POINTS, seed: int = 0) -> None:
-        self.problem = problem
-        self.train_x = problem.design(TRAINING_POINTS[problem.d], seed)
-        self.test_x = problem.random_points(test_points, seed + 1)
+    def __init__(self, problem: problems.Problem, train_x: Tensor, test_x: Tensor) -> None:
+        self.problem, self.train_x, self.test_x = problem, train_x, test_x
         self.snapshots = [problem.snapshots(point) for point in self.train_x]
         self.truth = [problem.snapshots(point) for point in self.test_x]
         self.models = cache(self._models)
+
+    @classmethod
+    def drawn(cls, problem: problems.Problem, test_points: int = TEST_POINTS, seed: int = 0) -> Self:
+        """The trial of a space-filling design, with random test points."""
+        train_x = problem.design(TRAINING_POINTS[problem.d], seed)
+        return cls(problem, train_x, problem.random_points(test_points, seed + 1))
 
     def _models(self, k: int) -> dict[str, rom.Predictor]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BoundWarning)  # A user who calls fit gets this model too.
             plain = fit(SubspaceGP(self.train_x, [pod(s, k)[0] for s in self.snapshots]), progress=False)
             calibrate(plain)
-            return {"plain": plain, "weighted": from_snapshots(self.train_x, self.snapshots, k)}
+            return {
+                "plain": plain,
+                "weighted": from_snapshots(self.train_x, self.snapshots, k, progress=False),
+            }
 
     def local_models(self, k: int) -> rom.ReducedModels:
         """The models of the test points' own POD bases."""
@@ -74,10 +92,10 @@ def accuracy(trials: list[Trial]) -> str:
     return markdown(header, rows)
 
 
-def bands(trials: list[Trial], k: int = 5) -> str:
-    """The share of all test outputs, over points and times, that lie within the 90% bands."""
+def bands(cases: list[tuple[Trial, int]]) -> str:
+    """The share of all test outputs, over points and times, that lie within the 90% bands, by trial and k."""
     rows = []
-    for trial in tqdm(trials, "bands", leave=False):
+    for trial, k in tqdm(cases, "bands", leave=False):
         system, clock = trial.problem.system, (trial.problem.dt, trial.problem.steps)
         full = torch.stack([system.outputs(x, s) for x, s in zip(trial.test_x, trial.truth, strict=True)])
         local = trial.local_models(k).simulate(*clock).outputs
@@ -87,9 +105,10 @@ def bands(trials: list[Trial], k: int = 5) -> str:
             covered = [f"{((y - band.outputs).abs() <= width).double().mean():.0%}" for y in (local, full)]
             size = f"{(width / full.abs().amax(-1, keepdim=True)).median():.1e}"
             excess = f"{width.median() / (full - band.outputs).abs().median():.1f}"
-            rows.append([trial.problem.name, name, *covered, size, excess])
+            rows.append([trial.problem.name, str(k), name, *covered, size, excess])
     header = [
         "problem",
+        "k",
         "model",
         "covers local POD",
         "covers full model",
@@ -103,7 +122,7 @@ def timing(sizes: tuple[int, ...] = (10_000, 100_000), k: int = 10, targets: int
     """Processor time to predict and assemble one reduced model, in a batch and singly."""
     jobs: dict[tuple[int, str], list[Callable[[], object]]] = {}
     for n in tqdm(sizes, "time", leave=False):
-        trial = Trial(problems.convection_diffusion(n), test_points=1)
+        trial = Trial.drawn(problems.convection_diffusion(n), test_points=1)
         x = trial.problem.random_points(targets)
         for name, model in trial.models(k).items():
             reduce = rom.ParametricROM(trial.problem.system, model)
@@ -133,9 +152,19 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.reduced", description=__doc__)
     parser.add_argument("tables", nargs="*", help="accuracy, bands or time; all by default")
     parser.add_argument("--seed", type=int, default=0, help="of the designs, the test points and the draws")
+    parser.add_argument("--data", metavar="FOLDER", help="also measure the bands on the paper's anemometer")
     options = parser.parse_args()
-    trials = cache(lambda: [Trial(make(), seed=options.seed) for make in problems.ALL])
-    tables = {"accuracy": lambda: accuracy(trials()), "bands": lambda: bands(trials()), "time": timing}
+    trials = cache(lambda: [Trial.drawn(make(), seed=options.seed) for make in problems.ALL])
+    try:
+        real = [] if options.data is None else [datasets.anemometer1(options.data)]
+    except (OSError, ValueError, ImportError) as error:
+        parser.exit(2, f"error: {error}\n")
+
+    def all_bands() -> str:
+        cases = [(trial, 5) for trial in trials()]
+        return bands(cases + [(Trial(problem, *datasets.anemometer1_design()), 20) for problem in real])
+
+    tables = {"accuracy": lambda: accuracy(trials()), "bands": all_bands, "time": timing}
     if unknown := set(options.tables) - set(tables):
         parser.error(f"unknown table {unknown.pop()!r}; choose from {', '.join(tables)}")
     for name in options.tables or tables:

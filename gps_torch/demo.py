@@ -51,7 +51,7 @@ def run(problem: problems.Problem, train_x: Tensor, test_x: Tensor, k: int) -> R
         NEAREST: nearest,
         "global POD": baselines.GlobalPOD(train_x, snapshots, k),
         PLAIN: plain,
-        WEIGHTED: from_snapshots(train_x, snapshots, k),
+        WEIGHTED: from_snapshots(train_x, snapshots, k, progress=False),
     }
     with torch.no_grad():
         posterior = plain(test_x)

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from functools import partial
 
 import dask.array
 import numpy as np
@@ -10,7 +11,16 @@ from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from gps_torch import LocalSubspaceGP, SubspaceGP, baselines, calibrate, from_snapshots, problems, rom
+from gps_torch import (
+    LocalSubspaceGP,
+    SubspaceGP,
+    WeightedSubspaceGP,
+    baselines,
+    calibrate,
+    from_snapshots,
+    problems,
+    rom,
+)
 from gps_torch.snapshots import pod
 
 PROBLEM = problems.reaction_diffusion(122)
@@ -36,6 +46,10 @@ def predictor(request, weighted):
     }[request.param]()
 
 
+def weighted_model(x, bases):
+    return WeightedSubspaceGP(x, bases, [pod(states, 4)[1] for states in SNAPSHOTS])
+
+
 def gains(models):
     return models.transfer_function([2.0, 5j]).detach()
 
@@ -59,6 +73,12 @@ def test_local_and_out_of_core_models_give_the_exact_models_answer():
         reduce = rom.ParametricROM(PROBLEM.system, *models)
         assert_allclose(gains(reduce(X)), wanted, rtol=1e-7)
         assert reduce.sample(X, 2).simulate(*CLOCK).outputs.shape == (2, 3, 1, PROBLEM.steps)
+
+
+def test_an_out_of_core_weighted_model_gives_the_same_models():
+    lazy = dask.array.from_array(BASES.numpy(), chunks=(-1, 61, -1))
+    found = (gains(rom.ParametricROM(PROBLEM.system, weighted_model(TRAIN_X, b))(X)) for b in (lazy, BASES))
+    assert_allclose(*found, rtol=1e-7)
 
 
 def test_the_columns_of_a_frame_are_matched_by_name(toy):
@@ -106,8 +126,9 @@ def test_petrov_galerkin_with_two_models(toy, affine):
     assert_allclose(gains(drawn)[2, 1, 1], toy.gain(toy.x[1], 5j, toy.V[1], toy.W[1]), atol=1e-3)
 
 
-def test_gradients_in_the_parameters_and_the_lengthscale():
-    model = SubspaceGP(TRAIN_X, BASES).eval()
+@pytest.mark.parametrize("make", [SubspaceGP, partial(LocalSubspaceGP, neighbors=4), weighted_model])
+def test_gradients_in_the_parameters_and_the_lengthscale(make):
+    model = make(TRAIN_X, BASES).eval()
     reduce, raw = rom.ParametricROM(PROBLEM.system, model), model.covar_module.raw_lengthscale
 
     def final_output(x, _):
