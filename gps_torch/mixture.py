@@ -82,7 +82,8 @@ class PosteriorMixture(TorchDistribution):
     @torch.no_grad()
     def _distances(self, draws: int | None) -> Tensor:
         """From draws to the mean, shape (draws, m), with the rows outside the global basis reduced to k."""
-        draws = default_draws(self.k) // 5 if draws is None else check_count(draws, "draws", 2)
+        # The distances have a heavy tail at any k, so upper quantiles need a thousand draws or more.
+        draws = max(1000, default_draws(self.k) // 5) if draws is None else check_count(draws, "draws", 2)
         generator, (m, r, k) = np.random.default_rng(0), self.mean_coordinates.shape
         mean = torch.nn.functional.pad(self.mean_coordinates, (0, 0, 0, min(k, self.n - r)))
         distances = []
