@@ -44,7 +44,7 @@ __all__ = [
 class Criterion(MarginalLogLikelihood, ABC):
     """The interface of all criteria. To add one, subclass this and write :meth:`score`."""
 
-    model_class: type[SubspaceModel] = SubspaceModel
+    model_class: type = SubspaceModel
 
     def __init__(self, model: SubspaceModel) -> None:
         if not isinstance(model, self.model_class):

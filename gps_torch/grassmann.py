@@ -144,7 +144,7 @@ class _ArcOverSine(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: BackwardCFunction, grad: Tensor) -> Tensor:
-        u, cosines, vh = ctx.saved_tensors
+        u, cosines, vh = list(ctx.saved_tensors)
         rounding = torch.finfo(cosines.dtype).eps
         row, column = cosines.unsqueeze(-1), cosines.unsqueeze(-2)
         f_row, f_column = _arc_over_sine(row), _arc_over_sine(column)

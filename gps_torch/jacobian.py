@@ -95,5 +95,5 @@ def _maximiser(tril: Tensor, k: int) -> Tensor:
         whitened.grad = whitened - root.mT @ slopes
         return -_exponent(coefficients, whitened)
 
-    optimizer.step(objective)  # type: ignore[arg-type]
+    optimizer.step(objective)
     return root @ whitened

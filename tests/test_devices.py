@@ -5,7 +5,9 @@ without regard to its input then lands on another device than the data, as it wo
 """
 
 import copy
+import traceback
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 import torch
@@ -25,11 +27,11 @@ PAIRS = [(kind, c) for kind in KINDS for c in CRITERIA if isinstance(make_model(
 
 
 class OneDevice(TorchDispatchMode):
-    """Rejects an operation on a meta tensor, and records those that would wait for a GPU."""
+    """Rejects an operation on a meta tensor, and records the modules that would wait for a GPU."""
 
     def __init__(self):
         super().__init__()
-        self.transfers = []
+        self.transfers = set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
@@ -37,7 +39,8 @@ class OneDevice(TorchDispatchMode):
         if "meta" in devices:
             raise AssertionError(f"{function} did not follow its input's device")
         if function.__name__.split(".")[0] in ("_local_scalar_dense", "nonzero", "equal", "is_nonzero"):
-            self.transfers.append(function.__name__)
+            callers = [Path(frame.filename) for frame in traceback.extract_stack()]
+            self.transfers.update([path.stem for path in callers if "gps_torch" in path.parts][-1:])
         return result
 
 
@@ -147,14 +150,14 @@ def test_criteria_and_their_backward_passes(kind, criterion):
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
 
 
-@pytest.mark.parametrize(("kind", "most"), [("dense", 0), ("weighted", 0), ("local", 0), ("iterative", 12)])
-def test_a_training_step_reads_nothing_back_but_the_solvers_convergence(kind, most):
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_training_step_reads_nothing_back_but_the_iterative_solvers_progress(kind):
     model = make_model(kind).train()
     mll = criteria.LeaveOneOutDistance(model)
     mll(model(*model.train_inputs), model.train_targets)
     with elsewhere() as mode:
         mll(model(*model.train_inputs), model.train_targets).backward()
-    assert len(mode.transfers) <= most, mode.transfers
+    assert mode.transfers == ({"krylov", "signal", "theorem"} if kind == "iterative" else set())
 
 
 def test_mps_and_a_missing_gpu_are_explained(monkeypatch):

@@ -5,7 +5,8 @@ vector a is kept with its image b = B a, which gives B's inner product without B
 
 The spectrum falls quickly after the k-th eigenvalue, so a few Lanczos blocks capture all of it that
 is large. One Rayleigh-Ritz step then gives both a first answer and a preconditioner, and each
-correction with that preconditioner gains two or three digits, with no further eigenproblem.
+correction with that preconditioner gains about three digits, with no further eigenproblem. The
+residuals are in float64 and decide the accuracy, so the Lanczos space may be built in float32.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gps_torch.linalg.dense import cholesky, diagonal, triangular_inverse
+from gps_torch.linalg.dense import diagonal, triangular_inverse
 from gps_torch.linalg.spectral import inverse_gaps
 
 MOST_STEPS = 8
@@ -32,7 +33,7 @@ class Pencil:
     Attributes:
         gram: G, shape (N, N).
         inverse: B^-1, shape (N, N).
-        rounding: The absolute error of a product with B^-1, for a vector of length one.
+        rounding: A bound on the absolute error of a product with B^-1, for a vector of length one.
         scale: The diagonals of D, at most 1 in size, shape (m, 1, N).
         downdate: W, shape (m, k, N), if problem i has B^-1 - W_i'W_i in place of B^-1.
     """
@@ -50,7 +51,7 @@ class Pencil:
     def solve(self, b: Tensor) -> Tensor:
         """B^-1 b."""
         a = b @ self.inverse
-        return a if self.downdate is None else a.baddbmm_(b @ self.downdate.mT, self.downdate, alpha=-1)
+        return a if self.downdate is None else a.baddbmm_(b.bmm(self.downdate.mT), self.downdate, alpha=-1)
 
     def __getitem__(self, index: Tensor | slice) -> Self:
         downdate = None if self.downdate is None else self.downdate[index]
@@ -58,104 +59,132 @@ class Pencil:
 
 
 class Space:
-    """A search space for each problem, in blocks that are nearly orthonormal in B's inner product.
+    """A search space for each problem, in blocks that are nearly orthogonal in B's inner product.
 
     Rayleigh-Ritz uses the space's measured Gram matrix, so one pass of Gram-Schmidt is enough. A block
     of shape (p, N) is shared by all problems.
+
+    Args:
+        pencil: The problems, in the precision of the space.
+        size: The number of vectors that it will hold.
     """
 
-    def __init__(self, pencil: Pencil) -> None:
-        self.pencil = pencil
+    def __init__(self, pencil: Pencil, size: int) -> None:
+        self.pencil, self.size = pencil, size
         self.a: list[Tensor] = []
         self.b: list[Tensor] = []
         self.products: list[Tensor] = []
-        self._projected: list[Tensor] = []
-        self._metric: list[Tensor] = []
+        self._projected, self._metric = pencil.scale.new_zeros(2, len(pencil.scale), size, size)
+        self._duals: list[Tensor | None] = []
+        self._last: list[Tensor] = []
+        self._filled = 0
 
-    def append(self, a: Tensor, b: Tensor, product: Tensor, growth: Tensor | float = 0.0) -> Self:
-        """Add a normalised block, with its image and its product with D G D.
+    def start(self, a: Tensor, b: Tensor, product: Tensor) -> Self:
+        """Begin with a block that is orthonormal in B's inner product, its image, and its D G D a."""
+        diagonal(self._metric)[:, : len(a)] = 1
+        self._duals.append(None)
+        return self._append(a, b, product)
 
-        ``growth`` is the squared length that each image would have had, had nothing cancelled.
+    def extend(self, b: Tensor) -> Self:
+        """Add the block with these images.
+
+        They are normalised before the solve, and without B, so that no rounding error of the solve is
+        amplified. Directions that are made of rounding errors stay short, and do no harm.
         """
+        gram, limits = b.bmm(b.mT), torch.finfo(b.dtype)
+        diagonal(gram).mul_(1 + 2 * b.shape[-2] * limits.eps).add_(limits.eps**3)
+        b = triangular_inverse(torch.linalg.cholesky_ex(gram).L).bmm(b)
+        a, start, stop = self.pencil.solve(b), self._filled, self._filled + b.shape[-2]
+        self._metric[:, start:stop, :stop] = _coefficients(b, [*self.a, a])
+        own = self._metric[:, start:stop, start:stop]
+        # This keeps the metric definite where the rounding errors of the solve exceed its result.
+        diagonal(own).add_(self.pencil.rounding, alpha=0.2)
+        if stop < self.size:
+            self._duals.append(torch.linalg.inv_ex(own).inverse)
+        return self._append(a, b, self.pencil.apply(a))
+
+    def _append(self, a: Tensor, b: Tensor, product: Tensor) -> Self:
         self.a.append(a)
         self.b.append(b)
         self.products.append(product)
-        self._projected.append(_coefficients(product, self.a))
-        metric = _coefficients(b, self.a)
-        # Once the spectrum is exhausted, new blocks depend on old ones. A bound on the rounding errors,
-        # added to the diagonal, then keeps the metric definite.
-        errors = self.pencil.rounding * (10 * _squared_lengths(b) + growth / 10)
-        diagonal(metric[..., -a.shape[-2] :]).add_(errors + 1e-14)
-        self._metric.append(metric.expand_as(self._projected[-1]))
+        start, self._filled = self._filled, self._filled + a.shape[-2]
+        self._last = [_inner(product, block) for block in self.a]
+        # The lower triangle of blocks, with half of each diagonal one, is kept: add its transpose.
+        self._projected[:, start : self._filled, : self._filled] = torch.cat(
+            [*self._last[:-1], self._last[-1] / 2], -1
+        )
         return self
 
-    def extend(self, b: Tensor) -> Self:
-        """Add the block with these images. Directions made of rounding errors stay short, and do no harm."""
-        a = self.pencil.solve(b)
-        gram, lengths, rounding = a @ b.mT, _squared_lengths(b), self.pencil.rounding
-        diagonal(gram).add_(rounding * (4 * lengths + 1e4 * rounding))
-        mixing = triangular_inverse(cholesky(gram))
-        a, growth = mixing @ a, (mixing.square() * lengths.unsqueeze(-2)).sum(-1)
-        return self.append(a, mixing @ b, self.pencil.apply(a), growth)
+    def fill(self, clean: Callable[[Tensor], Tensor] = lambda image: image) -> None:
+        """Add Lanczos blocks until the space is full. ``clean`` is applied to each one's images."""
+        while self._filled < self.size:
+            pairs = zip(self._last, self._duals, strict=True)
+            rows = [part if dual is None else part.bmm(dual) for part, dual in pairs]
+            self.extend(clean(self.products[-1] - _combine(rows, self.b)))
 
-    def next_image(self) -> Tensor:
-        """The images of the next Lanczos block."""
-        return _combine(-self._projected[-1], self.b).add_(self.products[-1])
+    def ritz_pairs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Ritz values (m, q), descending; their coefficients as rows; and how inexact the space is (m, 1).
 
-    def ritz_pairs(self) -> tuple[Tensor, Tensor]:
-        """Ritz values (m, q), descending, and their coefficients as rows. After a breakdown, NaN."""
-        whiten = triangular_inverse(cholesky(_symmetric(self._metric)))
-        projected = whiten @ _symmetric(self._projected) @ whiten.mT
-        poison = 0 * projected.sum((-2, -1)).unsqueeze(-1)
-        values, vectors = torch.linalg.eigh(projected.nan_to_num_(0, 0, 0).neg_())
-        return poison - values, vectors.mT @ whiten
-
-    def tail(self) -> Tensor:
-        """The largest Rayleigh quotient in the last block, (m, 1). It bounds that of a residual."""
-        return diagonal(self._projected[-1][..., -self.a[-1].shape[-2] :]).amax(-1, keepdim=True)
+        A correction to the j-th vector leaves at most the last, over lambda_j, of its error. That bound
+        comes from the largest Rayleigh quotient in the last block. After a breakdown it is NaN.
+        """
+        whiten, factored = whitening(self._metric)
+        half = whiten.bmm(self._projected).bmm(whiten.mT)
+        projected = half.add(half.mT).neg_()
+        tail = diagonal(projected)[:, -self.a[0].shape[-2] :].abs().amax(-1, keepdim=True)
+        slack = torch.add(self.pencil.rounding, tail, alpha=0.25).mul_(0.5)
+        values, vectors = torch.linalg.eigh(projected.nan_to_num_(0, 0, 0))
+        return values.neg_(), vectors.mT.bmm(whiten), slack.where(factored.unsqueeze(-1), torch.nan)
 
 
-def leading_subspace(space: Space, k: int, blocks: int, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
+def whitening(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse Cholesky factors of a batch of matrices, and which of them have one."""
+    tril, info = torch.linalg.cholesky_ex(gram)
+    return triangular_inverse(tril), info == 0
+
+
+def leading_subspace(pencil: Pencil, space: Space, k: int, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
     """The invariant subspace of each pencil's k leading eigenvalues.
 
     Args:
+        pencil: The m problems, in float64.
         space: One block of more than k start vectors. They must have a random part: without one, a small
             residual can belong to the wrong subspace.
         k: The dimension.
-        blocks: The number of Lanczos blocks.
         tolerance: The error to aim for, in radians.
 
     Returns:
         Vectors close to the eigenvectors (m, k, N), their images, and which problems converged (m,).
     """
-    for _ in range(blocks - 1):
-        space.extend(space.next_image())
-    ritz, rows = space.ritz_pairs()
-    top, relative_gap = ritz[:, :k], 1 - ritz[:, k : k + 1] / ritz[:, :k]
-    gains = torch.nn.functional.pad(inverse_gaps(ritz[:, k:], top).mT, (k, 0))
-    first = _combine(rows[:, :k], space.a)
-    floor = space.pencil.rounding / top
-    allowed = (tolerance + 30 * floor[:, -1:]).clamp_max(COARSEST) * relative_gap - floor
-    allowed = torch.where(top > 0, allowed, -1.0)
+    space.fill()
+    ritz, rows, slack = space.ritz_pairs()
+    top = ritz[:, :k]
+    gaps = top - ritz[:, k : k + 1]
+    gains = torch.nn.functional.pad((top.unsqueeze(-1) - ritz[:, None, k:]).reciprocal_(), (k, 0))
+    floor = pencil.rounding / top.double()
+    allowed = (tolerance + 30 * floor[:, -1:]).clamp_max_(COARSEST) * (gaps / top) - floor
+    allowed.masked_fill_((top <= 0) | (gaps <= space.pencil.rounding), -1)
 
-    def residual(b: Tensor, product: Tensor, first: Tensor) -> Tensor:
-        # Corrections are orthogonal to the first answer, so that it projects onto the present one.
-        return product.baddbmm_(product @ first.mT, b, alpha=-1)
+    def residual(a: Tensor, b: Tensor, product: Tensor) -> Tensor:
+        quotient = torch.linalg.solve_ex(b.bmm(a.mT), product.bmm(a.mT), left=False).result
+        return product.baddbmm_(quotient, b, alpha=-1)
 
-    return _correct(space, (rows, gains, top), rows[:, :k], first.clone(), allowed, residual, [first])
+    # One power step from the Ritz vectors needs no new product.
+    first = _combine(rows[:, :k] / top.unsqueeze(-1), space.products).double()
+    return _correct(pencil, space, (rows, gains, top, slack), first, allowed, residual, [])
 
 
 def shifted_solve(
-    pencil: Pencil, values: Tensor, locked: tuple[Tensor, Tensor], rhs: Tensor, blocks: int, tolerance: float
+    pencil: Pencil, space: Space, values: Tensor, locked: tuple[Tensor, Tensor], rhs: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor]:
     """Solve (lambda_j B - D G D) z_j = rhs_j away from the leading eigenvectors, for each of the k.
 
     Args:
-        pencil: The m problems.
+        pencil: The m problems, in float64.
+        space: An empty space, of a multiple of k vectors.
         values: The leading eigenvalues, (m, k).
         locked: Their eigenvectors and those vectors' images, each (m, k, N).
         rhs: Right-hand sides (m, k, N), orthogonal to the eigenvectors.
-        blocks: The number of Lanczos blocks.
         tolerance: The relative error to aim for.
 
     Returns:
@@ -163,33 +192,34 @@ def shifted_solve(
     """
 
     def deflated(image: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        return torch.baddbmm(image, image @ a.mT, b, alpha=-1)
+        return torch.baddbmm(image, image.bmm(a.mT), b, alpha=-1)
 
-    def residual(b: Tensor, product: Tensor, rhs: Tensor, values: Tensor, *locked: Tensor) -> Tensor:
+    def residual(
+        _: Tensor, b: Tensor, product: Tensor, rhs: Tensor, values: Tensor, *locked: Tensor
+    ) -> Tensor:
         return deflated(product.add_(rhs).addcmul_(b, values.unsqueeze(-1), value=-1), *locked)
 
     size = torch.linalg.vector_norm(rhs, dim=-1, keepdim=True).clamp_min(1e-150)
-    rhs = rhs / size
-    space = Space(pencil).extend(deflated(rhs, *locked))
-    for _ in range(blocks - 1):
-        space.extend(deflated(space.next_image(), *locked))
-    ritz, rows = space.ritz_pairs()
-    gains = inverse_gaps(ritz, values).mT
-    solution = _coefficients(rhs, space.a) @ rows.mT * gains
+    rhs = deflated(rhs / size, *locked)
+    rough_values, rough_rhs, *rough_locked = (x.to(space.pencil.scale) for x in (values, rhs, *locked))
+    space.extend(rough_rhs).fill(lambda image: deflated(image, *rough_locked))
+    ritz, rows, slack = space.ritz_pairs()
+    gains = inverse_gaps(ritz, rough_values).mT
+    solution = _coefficients(rough_rhs, space.a).bmm(rows.mT) * gains
     allowed = (tolerance + 30 * pencil.rounding / values[:, -1:]) * torch.linalg.vector_norm(solution, dim=-1)
-    allowed, solution = allowed + 0 * ritz[:, :1], solution @ rows
-    first = _combine(solution, space.a)
+    allowed *= 1 - ritz[:, :1] / values
+    first = deflated(rhs + _combine(solution.bmm(rows), space.products), *locked) / values.unsqueeze(-1)
     z, _, converged = _correct(
-        space, (rows, gains, values), solution, first, allowed, residual, [rhs, values, *locked]
+        pencil, space, (rows, gains, rough_values, slack), first, allowed, residual, [rhs, values, *locked]
     )
     return z * size, converged
 
 
 def _correct(
+    pencil: Pencil,
     space: Space,
-    preconditioner: tuple[Tensor, Tensor, Tensor],
-    coefficients: Tensor,
-    a: Tensor,
+    preconditioner: tuple[Tensor, Tensor, Tensor, Tensor],
+    b: Tensor,
     allowed: Tensor,
     residual: Callable[..., Tensor],
     arguments: list[Tensor],
@@ -200,60 +230,63 @@ def _correct(
     the ``gains`` on the Ritz vectors, and as (lambda_j B)^-1 outside it.
 
     Args:
+        pencil: The problems, in float64.
         space: The Lanczos space.
-        preconditioner: The Ritz vectors' coefficients (m, q, q), the gains (m, k, q), and lambda (m, k).
-        coefficients: The first answer in the space, (m, k, q).
-        a: The same, as vectors (m, k, N). They are overwritten.
+        preconditioner: The Ritz vectors' coefficients (m, q, q), the gains (m, k, q), lambda (m, k), and
+            the space's inexactness (m, 1).
+        b: The images of the first answer, (m, k, N).
         allowed: The errors at which to stop.
-        residual: Maps images, their products with D G D, and the ``arguments`` to residuals.
+        residual: Maps vectors, their images, their products with D G D, and the ``arguments`` to residuals.
         arguments: Tensors with one entry a problem.
     """
-    pencil, count, (rows, gains, values) = space.pencil, len(space.a), preconditioner
-    scale = 1 / values.unsqueeze(-1)
-    b, product = _combine(coefficients, space.b), _combine(coefficients, space.products)
-    vectors, images, converged = a, b, torch.zeros_like(allowed[:, 0], dtype=torch.bool)
-    pending = torch.arange(len(a), device=a.device)
-    gains, blocks, rate, previous = gains - scale, space.a + space.b, (space.tail() / values).abs(), None
-    for step in range(MOST_STEPS):
-        image = residual(b, product, *arguments)
-        # The first residual is orthogonal to the space already.
-        inside = None if step == 0 else (_coefficients(image, blocks[:count]) @ rows.mT * gains) @ rows
-        change = pencil.solve(image.mul_(scale))
-        if inside is not None:
-            change, image = _combine(inside, blocks[:count], change), _combine(inside, blocks[count:], image)
+    count, (rows, gains, values, slack), rough = len(space.a), preconditioner, space.pencil
+    scale, blocks = values.unsqueeze(-1).reciprocal(), space.a + space.b
+    gains, rate, previous, pending = gains - scale, slack / values, None, None
+    vectors, images, converged = b, b, torch.zeros_like(allowed[:, 0], dtype=torch.bool)
+    for _ in range(MOST_STEPS):
+        a = pencil.solve(b)
+        image = residual(a, b, pencil.apply(a), *arguments).to(rows.dtype)
+        inside = _coefficients(image, blocks[:count]).bmm(rows.mT).mul_(gains).bmm(rows)
+        image = _combine(inside, blocks[count:], image.mul_(scale))
+        change = rough.solve(image)
         a, b = a.add_(change), b.add_(image)
-        size = torch.linalg.vecdot(change, image).abs_().sqrt_()
+        size = change.mul_(image).sum(-1).abs_().sqrt_()
         if previous is not None:
-            rate = 4 * size.amax(-1, keepdim=True) / previous.amax(-1, keepdim=True).clamp_min(1e-300)
-        solved, previous = (size * rate.clamp(1e-4, 1) <= allowed).all(-1), size
-        converged[pending] = solved
-        if a is not vectors:
-            vectors[pending], images[pending] = a, b
+            rate = rate.maximum(4 * size.amax(-1, keepdim=True) / previous.amax(-1, keepdim=True).add_(1e-30))
+        errors, previous = size * rate.clamp(1e-4, 1), size
+        solved = (errors <= allowed).all(-1)
+        if pending is None:
+            vectors, images, converged = a, b, solved
+        else:
+            vectors[pending], images[pending], converged[pending] = a, b, solved
         # The one transfer to the host in a step. What is NaN, or cannot be accurate enough, is given up.
-        kept = (solved.logical_not() & ((allowed + 0 * size) >= 0).all(-1)).nonzero().flatten()
+        kept = ((errors > allowed).any(-1) & (allowed >= 0).all(-1)).nonzero().flatten()
         if len(kept) == 0:
             break
-        if len(kept) < len(pending):
-            pencil, arguments = pencil[kept], [argument[kept] for argument in arguments]
-            blocks = [block if block.dim() == 2 else block[kept] for block in blocks]
-            state = (pending, a, b, rows, gains, scale, allowed, previous)
-            pending, a, b, rows, gains, scale, allowed, previous = (part[kept] for part in state)
-        product = pencil.apply(a)
+        pending = kept if pending is None else pending[kept]
+        if len(kept) < len(b):
+            pencil, rough, arguments = pencil[kept], rough[kept], [argument[kept] for argument in arguments]
+            blocks = [block if block.dim() == 2 else block.index_select(0, kept) for block in blocks]
+            state = (rows, gains, scale, allowed, previous)
+            rows, gains, scale, allowed, previous = (part.index_select(0, kept) for part in state)
+        # From here on the rate is measured, down to what the rounding of the last solve allows.
+        b, rate = b.index_select(0, kept), rough.rounding * scale.squeeze(-1) / 2
     return vectors, images, converged
-
-
-def _squared_lengths(rows: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(rows, dim=-1).square()
 
 
 def _coefficients(images: Tensor, blocks: list[Tensor]) -> Tensor:
     """The inner products of vectors, given by their images, with those in the blocks."""
-    return torch.cat([images @ block.mT for block in blocks], -1)
+    return torch.cat([_inner(images, block) for block in blocks], -1)
 
 
-def _combine(rows: Tensor, blocks: list[Tensor], total: Tensor | None = None) -> Tensor:
+def _inner(images: Tensor, block: Tensor) -> Tensor:
+    return images @ block.mT if block.dim() == 2 else images.bmm(block.mT)
+
+
+def _combine(rows: Tensor | list[Tensor], blocks: list[Tensor], total: Tensor | None = None) -> Tensor:
     """rows @ (the blocks, one above another), added in place to ``total`` if that is given."""
-    for part, block in zip(rows.split([block.shape[-2] for block in blocks], dim=-1), blocks, strict=True):
+    parts = rows.split(blocks[0].shape[-2], -1) if isinstance(rows, Tensor) else rows
+    for part, block in zip(parts, blocks, strict=True):
         if total is None:
             total = part.contiguous() @ block
         elif block.dim() == 2:
@@ -262,14 +295,3 @@ def _combine(rows: Tensor, blocks: list[Tensor], total: Tensor | None = None) ->
             total.baddbmm_(part, block)
     assert total is not None
     return total
-
-
-def _symmetric(block_rows: list[Tensor]) -> Tensor:
-    """The symmetric matrix with the given block rows as its lower part."""
-    size = block_rows[-1].shape[-1]
-    matrix = block_rows[-1].new_empty(len(block_rows[-1]), size, size)
-    for row in block_rows:
-        start, stop = row.shape[-1] - row.shape[-2], row.shape[-1]
-        matrix[:, :stop, start:stop] = row.mT
-        matrix[:, start:stop, :stop] = row
-    return matrix

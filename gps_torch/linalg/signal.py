@@ -1,8 +1,9 @@
 """The k leading eigenpairs of S = C D B^-1 D C', for many D, without forming S."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,18 +11,30 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction, once_differentiable
 
 from gps_torch.linalg.dense import cholesky, chunks, diagonal_blocks, orthonormal_factor, triangular_inverse
-from gps_torch.linalg.krylov import Pencil, Space, leading_subspace, shifted_solve
+from gps_torch.linalg.krylov import Pencil, Space, leading_subspace, shifted_solve, whitening
 from gps_torch.linalg.spectral import adjoint, inverse_gaps, with_fixed_signs
 
 
 def block_size(k: int) -> int:
     """The k wanted vectors and a few guards, which keep a narrow gap at the cut from slowing the start."""
-    return k + max(2, k // 5)
+    return k + max(2, k // 8)
 
 
 def worth_iterating(k: int, l: int) -> bool:
     """Whether the Krylov space stays well short of the whole space. If not, a dense solve is quicker."""
     return k * l >= max(48, 7 * block_size(k))
+
+
+class Attempt(NamedTuple):
+    """The precision of a Lanczos space, and its number of blocks."""
+
+    dtype: torch.dtype
+    blocks: int
+
+
+def _rounded(tensor: Tensor) -> Tensor:
+    """In float32, less the entries whose products would be subnormal, which are very slow."""
+    return torch.nn.functional.hardshrink(tensor.float(), 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +52,7 @@ class SignalSolver:
     gram: Tensor
     tril: Tensor
     k: int
+    _starts: dict[torch.dtype, tuple[Tensor, Tensor, Tensor | None]] = field(default_factory=dict)
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -46,49 +60,82 @@ class SignalSolver:
         return torch.cholesky_inverse(self.tril).mT.contiguous()
 
     @property
-    def tolerance(self) -> float:
-        """The error aimed for, in radians. Small problems go further, which costs them little."""
-        return 1e-11 if len(self.gram) < 256 else 1e-8
+    def small(self) -> bool:
+        """Whether the products cost so little that float32 would save nothing."""
+        return len(self.gram) < 256
 
     @property
-    def attempts(self) -> tuple[int, int]:
-        """The numbers of Lanczos blocks for a first try, and for problems that it leaves unsolved."""
-        return (4 if self.k < 8 else 3), 7
+    def tolerance(self) -> float:
+        """The error aimed for, in radians. Small problems go further, which costs them little."""
+        return 1e-11 if self.small else 4e-8
+
+    @property
+    def attempts(self) -> list[Attempt]:
+        """What to try, in turn, on the problems that are still unsolved."""
+        blocks = 4 if self.k < 8 else 3
+        careful = [Attempt(torch.float64, blocks), Attempt(torch.float64, 7)]
+        return careful if self.small else [Attempt(torch.float32, blocks), *careful]
 
     def pencil(self, weights: Tensor, folds: Tensor | None) -> Pencil:
         """The problems for some weights; with ``folds``, those points are left out in turn."""
-        scale = weights.repeat_interleave(self.k, dim=-1).unsqueeze(-2)
+        scale = weights.unsqueeze(-1).expand(-1, -1, self.k).reshape(len(weights), 1, -1)
         if folds is None:
             return Pencil(self.gram, self.inverse, self.rounding, scale)
         own = diagonal_blocks(self.inverse, self.k)[folds]
         downdate = triangular_inverse(cholesky(own)) @ self._block_rows(self.inverse)[folds]
         return Pencil(self.gram, self.inverse, self.rounding, scale, downdate)
 
-    def solve(self, weights: Tensor, folds: Tensor | None, blocks: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Eigenvectors as rows (m, k, r), eigenvalues (m, k), and which converged, with so many blocks."""
+    def space(self, pencil: Pencil, attempt: Attempt, p: int) -> Space:
+        """An empty space for blocks of p vectors."""
+        if attempt.dtype == torch.float32:
+            downdate = None if pencil.downdate is None else _rounded(pencil.downdate)
+            pencil = Pencil(*self._in_float32, _rounded(pencil.scale), downdate)
+        return Space(pencil, attempt.blocks * p)
+
+    def solve(self, weights: Tensor, folds: Tensor | None, attempt: Attempt) -> tuple[Tensor, Tensor, Tensor]:
+        """Eigenvectors as rows (m, k, r), eigenvalues (m, k), and which converged."""
         pencil = self.pencil(weights, folds)
-        space = self._target_start(pencil) if folds is None else self._fold_start(pencil, folds)
-        a, b, converged = leading_subspace(space, self.k, blocks, self.tolerance)
-        whiten = triangular_inverse(cholesky(a @ b.mT))
+        space = self.space(pencil, attempt, block_size(self.k))
+        if folds is None:
+            self._start_targets(space)
+        else:
+            self._start_folds(space, folds)
+        a, b, converged = leading_subspace(pencil, space, self.k, self.tolerance)
+        metric = a.bmm(b.mT)
         rows = a.mul_(pencil.scale) @ self.columns.mT
-        square = rows @ rows.mT
-        values, rotation = torch.linalg.eigh((whiten @ square @ whiten.mT).nan_to_num_(0, 0, 0).neg_())
-        mixing = rotation.mT @ whiten
-        return triangular_inverse(cholesky(mixing @ square @ mixing.mT)) @ mixing @ rows, -values, converged
+        # Solving for 1 / lambda leaves the eigenvectors orthonormal however widely lambda ranges.
+        whiten, factored = whitening(rows.bmm(rows.mT))
+        inverses, rotation = torch.linalg.eigh(whiten.bmm(metric).bmm(whiten.mT).nan_to_num_(0, 0, 0))
+        return rotation.mT.bmm(whiten).bmm(rows), inverses.reciprocal_(), converged & factored
 
-    def _target_start(self, pencil: Pencil) -> Space:
-        """One start for all targets."""
-        a, b = self._smoothest
-        if self._partial_products is None:
-            return Space(pencil).append(a, b, pencil.apply(a))
-        product = pencil.scale[:, 0, :: self.k] @ self._partial_products
-        return Space(pencil).append(a, b, product.view(-1, *a.shape).mul_(pencil.scale))
+    def _start_targets(self, space: Space) -> None:
+        """One start for all targets. Its product with G D is linear in v, so its parts are kept."""
+        scale = space.pencil.scale
+        if scale.dtype not in self._starts:
+            a, b = (part.to(scale.dtype) for part in self._smoothest)
+            shares = a.unflatten(-1, (-1, self.k)).transpose(0, 1)
+            parts = None if self.k < 8 else (shares @ self._block_rows(space.pencil.gram)).flatten(1)
+            self._starts[scale.dtype] = a, b, parts
+        a, b, parts = self._starts[scale.dtype]
+        if parts is None:
+            space.start(a, b, space.pencil.apply(a))
+        else:
+            space.start(a, b, (scale[:, 0, :: self.k] @ parts).view(-1, *a.shape).mul_(scale))
 
-    def _fold_start(self, pencil: Pencil, folds: Tensor) -> Space:
+    def _start_folds(self, space: Space, folds: Tensor) -> None:
         """Start each fold from the subspace that it leaves out."""
-        own = self._block_rows(self.gram)[folds]
+        own = self._block_rows(space.pencil.gram)[folds]
         image = torch.nn.functional.pad(own, (0, 0, 0, block_size(self.k) - self.k))
-        return Space(pencil).extend(image.add_(1e-2 * self._random @ self.gram).mul_(pencil.scale))
+        space.extend(image.add_(self._random_images.to(own), alpha=1e-2).mul_(space.pencil.scale))
+
+    @cached_property
+    def _in_float32(self) -> tuple[Tensor, Tensor, Tensor]:
+        """G, B^-1 and the rounding error."""
+        return _rounded(self.gram), _rounded(self.inverse), (2**29 * self.rounding).float()
+
+    @cached_property
+    def _random_images(self) -> Tensor:
+        return self._random @ self.gram
 
     def _block_rows(self, matrix: Tensor) -> Tensor:
         return matrix.unflatten(0, (-1, self.k))
@@ -114,14 +161,6 @@ class SignalSolver:
         whitened = orthonormal_factor(torch.linalg.solve_triangular(self.tril, image, upper=False))
         a = torch.linalg.solve_triangular(self.tril.mT, whitened, upper=True)
         return a.mT.contiguous(), (self.tril @ whitened).mT.contiguous()
-
-    @cached_property
-    def _partial_products(self) -> Tensor | None:
-        """Each training point's share of G D a, for the shared start: that product is linear in v."""
-        if self.k < 8:
-            return None
-        shares = self._smoothest[0].unflatten(-1, (-1, self.k)).transpose(0, 1)
-        return (shares @ self._block_rows(self.gram)).flatten(1)
 
     def chunks(self, count: int) -> list[slice]:
         """Cut the targets into batches that fit in cache, yet make the products with G efficient."""
@@ -157,17 +196,20 @@ class _Leading(torch.autograd.Function):
         m, k = len(weights), solver.k
         vectors, values = weights.new_empty(m, k, len(solver.columns)), weights.new_empty(m, k)
         converged = weights.new_empty(m, dtype=torch.bool)
-        pending = torch.arange(m, device=weights.device)
-        for blocks in solver.attempts:
-            for part in solver.chunks(len(pending)):
-                chosen = pending[part]
-                rows, values[chosen], converged[chosen] = solver.solve(
-                    weights[chosen], chosen if leave_out else None, blocks
-                )
-                vectors[chosen] = with_fixed_signs(rows.mT).mT
-            pending = converged.logical_not().nonzero().flatten()
-            if len(pending) == 0:
-                break
+        folds = torch.arange(m, device=weights.device) if leave_out else None
+        parts: Sequence[slice | Tensor] = solver.chunks(m)
+        # Inference mode spares each of the many small operations its bookkeeping.
+        with torch.inference_mode():
+            for attempt in solver.attempts:
+                for part in parts:
+                    rows, values[part], converged[part] = solver.solve(
+                        weights[part], None if folds is None else folds[part], attempt
+                    )
+                    vectors[part] = with_fixed_signs(rows.mT).mT
+                if converged.all():
+                    break
+                pending = converged.logical_not().nonzero().flatten()
+                parts = [pending[part] for part in solver.chunks(len(pending))]
         vectors = vectors.mT
         ctx.save_for_backward(weights, vectors, values, converged)
         ctx.problem = make_solver, leave_out  # type: ignore[attr-defined]
@@ -179,7 +221,7 @@ class _Leading(torch.autograd.Function):
     def backward(
         ctx: BackwardCFunction, grad_vectors: Tensor, grad_values: Tensor, _: Tensor
     ) -> tuple[Tensor | None, ...]:
-        weights, vectors, values, converged = ctx.saved_tensors
+        weights, vectors, values, converged = list(ctx.saved_tensors)
         make_solver, leave_out = ctx.problem  # type: ignore[attr-defined]
         solver = make_solver()
         l, k = weights.shape[-1], solver.k
@@ -211,11 +253,18 @@ def _outside_adjoint(
     root = values.sqrt().unsqueeze(-1)
     projected = grad @ solver.columns
     locked = y / root, overlap * pencil.scale / root
-    z, solved = shifted_solve(
-        pencil, values, locked, projected * pencil.scale, solver.attempts[0], 100 * solver.tolerance
-    )
+    rhs, failed = projected * pencil.scale, torch.arange(len(y), device=y.device)
+    z = torch.empty_like(rhs)
+    for attempt in solver.attempts:
+        part = failed if len(failed) < len(y) else slice(None)
+        problems, pair = pencil[part], (locked[0][part], locked[1][part])
+        space = solver.space(problems, attempt, solver.k)
+        z[part], solved = shifted_solve(problems, space, values[part], pair, rhs[part], 25 * solver.tolerance)
+        failed = failed[solved.logical_not().nonzero().flatten()]
+        if len(failed) == 0:
+            break
     x_overlap = ((z * pencil.scale) @ solver.gram).add_(projected).div_(values.unsqueeze(-1))
-    for i in solved.logical_not().nonzero().flatten().tolist():
+    for i in failed.tolist():
         single = pencil[i : i + 1]
         rows = solver.columns * single.scale
         spectrum, vectors = torch.linalg.eigh(-single.solve(rows) @ rows.mT)

@@ -68,5 +68,5 @@ class _Perturbed(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: BackwardCFunction, grad_top: Tensor, grad_values: Tensor) -> tuple[Tensor | None, ...]:
-        top, vectors, values = ctx.saved_tensors
+        top, vectors, values = list(ctx.saved_tensors)
         return adjoint(vectors, values, grad_top) + top * grad_values.unsqueeze(-2), None, None, None

@@ -41,8 +41,10 @@ class SubspaceModel(GP):
         train_inputs: A tuple that holds the training points, shape (l, d), in their own units.
         parameter_names: The column names of the training frame, if it was one.
         scales_inputs: Whether the kernel sees the points in the unit box, as the default one does.
+        used: The indices of the training points that it conditions on.
     """
 
+    used: Tensor
     size_limit: int | None = None
 
     def __init__(
@@ -201,7 +203,8 @@ class SubspaceModel(GP):
     @property
     def used_points(self) -> Tensor:
         """The training points that the model conditions on: without a nugget, repeats count once."""
-        return self.train_inputs[0][self.used]
+        points = self.train_inputs[0]
+        return points if len(self.used) == len(points) else points[self.used]
 
     def set_train_data(
         self, inputs: Array | None = None, targets: Array | None = None, strict: bool = False

@@ -1,5 +1,6 @@
 """Keeping factorisations between predictions, without their ever going stale."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import TypeVar, cast
@@ -54,7 +55,7 @@ def checked_process(correlation: Tensor, coordinates: Tensor, indices: Tensor) -
 
 def check_correlations(values: Tensor) -> None:
     """Refuse correlations that are not finite."""
-    if not values.isfinite().all():
+    if not math.isfinite(values.detach().sum()):
         raise ValueError(
             "covar_module gave NaN or infinity, or a variance of zero, at these points. "
             "Check its hyperparameters, and that the points are in the units that it expects."

@@ -22,7 +22,7 @@ def column_names(x: Array) -> tuple[str, ...] | None:
 def points_by_name(x: Array, name: str, d: int, names: Sequence[str] | None) -> Tensor:
     """Points (m, d). The columns of a frame, or the entries of one of its rows, are matched by name."""
     given = column_names(x)
-    if given is None and hasattr(x, "keys") and set(x.keys()) == set(names or [None]):
+    if given is None and names is not None and hasattr(x, "keys") and set(x.keys()) == set(names):
         given = tuple(x.keys())
     if names is not None and given is not None:
         if missing := [column for column in names if column not in given]:

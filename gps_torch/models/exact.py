@@ -10,7 +10,7 @@ from gps_torch.linalg.dense import check_dense_size, diagonal, triangular_invers
 from gps_torch.models.base import SubspaceModel
 from gps_torch.models.cache import check_correlations, checked_process, remember
 from gps_torch.models.predictive import Folds, PredictiveCovariance
-from gps_torch.models.scalar import Interpolation, ScalarProcess
+from gps_torch.models.scalar import Interpolation, ScalarProcess, underflow
 from gps_torch.models.theorem import Conditioned, ExactCovariance, ExactFolds, FoldCovariance
 from gps_torch.storage.training import Columns
 
@@ -46,7 +46,8 @@ class GlobalModel(SubspaceModel):
         solver = remember(
             self._cache, "solver", lambda: Conditioned.factor(self.columns, scalar).solver, matrix
         )
-        state, nearest = Conditioned(self.columns, scalar, solver), self.distances(points).argmin(-1)
+        state = Conditioned(self.columns, scalar, solver)
+        nearest = self.distances(points).argmin(-1) if underflow(result.weights).any() else None
         return ExactCovariance(self.data.basis, state, result.weights, result.noise, nearest), result
 
     def _folds(self) -> Folds:

@@ -94,14 +94,21 @@ class ScalarProcess:
         return (self.inverse - outer) * (keep.unsqueeze(-1) * keep.unsqueeze(-2)) + torch.diag_embed(1 - keep)
 
 
-def unit_weights(weights: Tensor, nearest: Tensor) -> tuple[Tensor, Tensor]:
+def underflow(weights: Tensor) -> Tensor:
+    """Which targets are so far from all data that their weights (m, l) have lost their direction."""
+    return torch.linalg.vector_norm(weights.detach(), torch.inf, dim=-1) < 1e-250
+
+
+def unit_weights(weights: Tensor, nearest: Tensor | None) -> tuple[Tensor, Tensor]:
     """Split weights (m, l) into a direction with a largest entry of size 1, and a size (m,).
 
-    The mean depends on the direction alone. Where the weights underflow, it is taken to be that of
-    the ``nearest`` (m,) training point, and the size is zero.
+    The mean depends on the direction alone. Where the weights :func:`underflow`, it is taken to be that
+    of the ``nearest`` (m,) training point, and the size is zero. None says that none do.
     """
-    size = weights.detach().abs().amax(-1, keepdim=True)
-    alive = size > 1e-250
+    size = torch.linalg.vector_norm(weights.detach(), torch.inf, dim=-1, keepdim=True)
+    if nearest is None:
+        return weights / size, size.squeeze(-1)
+    lost = underflow(weights).unsqueeze(-1)
     fallback = torch.zeros_like(weights).scatter_(-1, nearest.unsqueeze(-1), 1.0)
-    direction = torch.where(alive, weights / torch.where(alive, size, 1.0), fallback)
-    return direction, torch.where(alive, size, 0.0).squeeze(-1)
+    direction = torch.where(lost, fallback, weights / torch.where(lost, 1.0, size))
+    return direction, torch.where(lost, 0.0, size).squeeze(-1)

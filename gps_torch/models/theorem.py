@@ -68,7 +68,7 @@ class ExactCovariance(PredictiveCovariance):
     """The covariances at m targets, given their weights (m, l), noise (m,) and nearest points (m,)."""
 
     def __init__(
-        self, basis: GlobalBasis, state: Conditioned, weights: Tensor, noise: Tensor, nearest: Tensor
+        self, basis: GlobalBasis, state: Conditioned, weights: Tensor, noise: Tensor, nearest: Tensor | None
     ) -> None:
         self.state = state
         self.weights, size = unit_weights(weights, nearest)
@@ -99,9 +99,9 @@ def _mended(
     vectors: Tensor, values: Tensor, converged: Tensor, solve: Callable[[Tensor], tuple[Tensor, Tensor]]
 ) -> tuple[Tensor, Tensor]:
     """Replace the eigenpairs that did not converge by those that ``solve`` gives for their indices."""
-    failed = converged.logical_not().nonzero().flatten()
-    if len(failed) == 0:
+    if converged.all():
         return vectors, values
+    failed = converged.logical_not().nonzero().flatten()
     new_vectors, new_values = solve(failed)
     return vectors.index_copy(0, failed, new_vectors), values.index_copy(0, failed, new_values)
 

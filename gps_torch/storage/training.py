@@ -35,7 +35,8 @@ class TrainingBases:
             return cls._checked(*StandardBasis.factor(items, n, k, name), items, name)
         _check_size(k, len(items), size_limit)
         kind = DaskBasis if is_out_of_core(items) else DenseBasis
-        return cls._checked(*kind.factor(items, n, k, name), items, name)
+        basis, coordinates = kind.factor(items, n, k, name)
+        return cls._checked(basis, coordinates, items, name)
 
     def extended(self, bases: Array, name: str, count: int, size_limit: int | None) -> Self:
         """These bases, followed by those of ``count`` more points."""
