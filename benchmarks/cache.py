@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from benchmarks.common import add_data_option, one_line_errors
 from gps_torch import datasets
 from gps_torch.problems import Problem
 from gps_torch.rom import ParametricSystem
@@ -113,9 +114,10 @@ def _read(reader: Callable[[datasets.Folder], Problem], folder: datasets.Folder)
 def main() -> None:
     """Fill the cache, training points first."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", help="the folder of .rda files (default: GPS_TORCH_DATA)")
+    add_data_option(parser)
     folder = parser.parse_args().data
-    studies = [anemometer(l, folder) for l in (21, 7, 11, 14, 18)]
+    with one_line_errors(parser):
+        studies = [anemometer(l, folder) for l in (21, 7, 11, 14, 18)]
     work = [(study, point) for study in studies for point in study.train_x]
     work += [(study, point) for study in studies for point in study.test_x]
     for study, point in tqdm(work, "Snapshots"):

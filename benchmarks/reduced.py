@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from benchmarks.paper.report import markdown
+from benchmarks.common import markdown, one_line_errors, print_tables
 from gps_torch import (
     BoundWarning,
     SubspaceGP,
@@ -155,21 +155,16 @@ def main() -> None:
     parser.add_argument("--data", metavar="FOLDER", help="also measure the bands on the paper's anemometer")
     options = parser.parse_args()
     trials = cache(lambda: [Trial.drawn(make(), seed=options.seed) for make in problems.ALL])
-    try:
+    with one_line_errors(parser):
         real = [] if options.data is None else [datasets.anemometer1(options.data)]
-    except (OSError, ValueError, ImportError) as error:
-        parser.exit(2, f"error: {error}\n")
 
     def all_bands() -> str:
         cases = [(trial, 5) for trial in trials()]
         return bands(cases + [(Trial(problem, *datasets.anemometer1_design()), 20) for problem in real])
 
+    torch.manual_seed(options.seed)
     tables = {"accuracy": lambda: accuracy(trials()), "bands": all_bands, "time": timing}
-    if unknown := set(options.tables) - set(tables):
-        parser.error(f"unknown table {unknown.pop()!r}; choose from {', '.join(tables)}")
-    for name in options.tables or tables:
-        torch.manual_seed(options.seed)
-        print(f"## {name}\n\n{tables[name]()}", flush=True)
+    print_tables(parser, options.tables, tables)
 
 
 if __name__ == "__main__":

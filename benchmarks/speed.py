@@ -24,9 +24,9 @@ from torch.utils.flop_counter import FlopCounterMode
 from tqdm import tqdm
 
 from benchmarks.cache import anemometer
-from benchmarks.paper.report import markdown
+from benchmarks.common import add_data_option, markdown, one_line_errors
+from benchmarks.meters import race
 from benchmarks.reference import PaperGPS
-from benchmarks.timing import race
 from gps_torch import SubspaceGP, criteria
 from gps_torch.grassmann import distance
 from gps_torch.inputs import check_device
@@ -194,17 +194,15 @@ def workload(l: int, targets: int, options: argparse.Namespace) -> Workload:
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("--data", help="the folder of .rda files (default: GPS_TORCH_DATA)")
+    add_data_option(parser)
     parser.add_argument("--device", default="cpu", help="for gps-torch: cpu (the default), cuda or cuda:N")
     parser.add_argument("--rounds", type=int, default=7, help="the best of this many runs counts, at l = 21")
     parser.add_argument("--sizes", type=int, nargs="+", choices=(21, 60, 100), default=(21, 60, 100))
     options = parser.parse_args()
     rows, notes = [], []
-    try:
+    with one_line_errors(parser):
         options.device = check_device(options.device)
         anemometer(21, options.data)
-    except (OSError, ValueError, ImportError) as error:
-        parser.exit(2, f"error: {error}\n")
     for l in tqdm(options.sizes, "Designs", leave=False):
         load = workload(l, 100, options)
         if l != 60:

@@ -12,6 +12,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from benchmarks.cache import write_atomically
+from benchmarks.common import add_data_option, one_line_errors
 from benchmarks.paper import circle, report
 from benchmarks.paper.measure import measure
 from benchmarks.paper.methods import METHODS
@@ -21,7 +22,7 @@ from benchmarks.paper.setups import PAPER, SMALL
 def main(arguments: Sequence[str] | None = None) -> None:
     """Parse the command line, measure what is missing, and print the tables."""
     parser = argparse.ArgumentParser("python -m benchmarks.paper", description=__doc__)
-    parser.add_argument("--data", metavar="FOLDER", help="the paper's .rda files (default: GPS_TORCH_DATA)")
+    add_data_option(parser)
     parser.add_argument("--small", action="store_true", help="run small stand-ins, which need no data")
     parser.add_argument("--only", nargs="+", metavar="SETUP", help="set-ups whose names start so, or circle")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
@@ -49,10 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for method in options.methods
     }
     work = [key for key, path in paths.items() if missing(path)]
-    try:
+    with one_line_errors(parser):
         loaded = {name: setups[name](options.data) for name in dict(work)}
-    except (OSError, ValueError, ImportError) as error:
-        parser.exit(2, f"error: {error}\n")
     if "circle" in chosen and missing(path := output / "results" / "circle.json"):
         store(path, circle.measure())
     with tqdm(work) as progress:

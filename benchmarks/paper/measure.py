@@ -1,8 +1,12 @@
 """The errors of one method on one set-up."""
 
+import math
+
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
+from benchmarks.cache import Study
 from benchmarks.paper import references
 from benchmarks.paper.methods import METHODS
 from benchmarks.paper.setups import H2_POINTS, IRKASetup, PODSetup, Setup, standard_form
@@ -12,7 +16,7 @@ from gps_torch import rom
 def measure(setup: Setup, method: str) -> dict[str, object]:
     """Errors by test point: ``l2``, ``h2``, and ``h2-standard`` for the projection of E^-1 A.
 
-    A measure or a method that does not apply to the set-up is left out.
+    An unstable model's errors are infinite. A measure or a method that does not apply is left out.
     """
     trained = METHODS[method](setup)
     result: dict[str, object] = {"train_x": setup.train_x.tolist(), "test_x": setup.test_x.tolist()}
@@ -32,8 +36,7 @@ def measure(setup: Setup, method: str) -> dict[str, object]:
                 for name, model in models.items():
                     errors[name].append(references.h2_error(system, point, model))
             if isinstance(setup, PODSetup):
-                states = models["h2"].simulate(setup.study.problem.dt, setup.study.problem.steps).states
-                errors["l2"].append(models["h2"].state_error(states, setup.study.snapshots(point)).item())
+                errors["l2"].append(_state_error(setup.study, point, models["h2"]))
         if method == "local":
             # One error is also taken the slow way, against the full model, as a check on the stand-ins.
             name = list(reducers)[-1]
@@ -42,3 +45,10 @@ def measure(setup: Setup, method: str) -> dict[str, object]:
     if method == "local" and isinstance(setup, IRKASetup):
         result["not converged"] = torch.cat([setup.train_x, points])[~setup.sweep["converged"], 0].tolist()
     return result | trained.notes | {name: values for name, values in errors.items() if values}
+
+
+def _state_error(study: Study, point: Tensor, model: rom.ReducedModels) -> float:
+    if not model.is_stable():
+        return math.inf
+    states = model.simulate(study.problem.dt, study.problem.steps).states
+    return model.state_error(states, study.snapshots(point)).item()

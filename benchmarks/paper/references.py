@@ -86,8 +86,11 @@ def h2_error(system: rom.ParametricSystem, point: Tensor, model: rom.ReducedMode
     return _h2_norm(full, minus=model) / norm
 
 
-def irka_sweep(system: rom.ParametricSystem, points: Tensor, k: int) -> dict[str, Tensor]:
-    """IRKA along one parameter, each point from its left neighbour's result; returned in the given order."""
+def irka_sweep(system: rom.ParametricSystem, points: Tensor, k: int, continued: bool) -> dict[str, Tensor]:
+    """IRKA along one parameter, returned in the given order.
+
+    If ``continued``, each point starts from its left neighbour's result, and otherwise from pyMOR's default.
+    """
     order = points[:, 0].argsort()
     results, start = [], None
     for count, point in enumerate(tqdm(points[order], f"IRKA, k = {k}", leave=False), 1):
@@ -97,9 +100,9 @@ def irka_sweep(system: rom.ParametricSystem, points: Tensor, k: int) -> dict[str
                 warnings.filterwarnings("ignore", "IRKA did not converge")  # The tables count these.
                 return rom.irka(system, point, k, start=start, maxit=IRKA_ITERATIONS)._asdict()
 
-        found = cached(
-            f"{fingerprint(system)}/irka-{digest(k, IRKA_ITERATIONS, points[order[:count]])}", compute
-        )
-        start = rom.project(system, point, found["bases"], found["left_bases"])[0]
+        history = points[order[:count]] if continued else point
+        found = cached(f"{fingerprint(system)}/irka-{digest(k, IRKA_ITERATIONS, history)}", compute)
+        if continued:
+            start = rom.project(system, point, found["bases"], found["left_bases"])[0]
         results.append(found)
     return {name: torch.cat([found[name] for found in results])[order.argsort()] for name in results[0]}

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.common import markdown
 from benchmarks.paper.methods import LABELS
 
 MEASURES = {
@@ -28,13 +29,10 @@ COLOURS = {
     "matrix": "tab:red",
 }
 
+ON_TOP = ("gps", "weighted")
+
 Results = dict[str, dict[str, dict]]
 """What was measured, by set-up and then by method."""
-
-
-def markdown(header: list[str], rows: list[list[str]]) -> str:
-    """A Markdown table."""
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)) + "\n"
 
 
 def write(output: Path, setups: list[str]) -> str:
@@ -116,7 +114,7 @@ def _circle_figure(circle: dict) -> Figure:
         offset = (np.array(angles) - grid + math.pi / 2) % math.pi - math.pi / 2
         if name == LABELS["gps"]:
             radius = np.array(circle["radius"])
-            axes.fill_between(grid, offset - radius, offset + radius, alpha=0.15, label="its 95% band")
+            axes.fill_between(grid, offset - radius, offset + radius, alpha=0.15, label="GPS, 95% band")
         if name != LABELS["global"]:
             axes.plot(grid, np.where(abs(np.gradient(offset)) > 0.5, np.nan, offset), label=name)
     axes.plot(circle["train_x"], np.zeros(len(circle["train_x"])), "ko", label="training points")
@@ -147,12 +145,14 @@ def _draw(axes: Axes, method: str, result: dict, errors: np.ndarray) -> None:
     family = method.removesuffix("-std")
     style = {"color": COLOURS[family], "label": LABELS[method], "linewidth": 1.2}
     style["linestyle"] = "-" if family == method else ":"
+    # The reference is a broad line underneath, and the GPs lie on top, since they often coincide with it.
+    style |= {"linewidth": 3.5, "zorder": 1} if method == "local" else {"zorder": 2 + (method in ON_TOP)}
     errors = np.where(np.isfinite(errors), errors, np.nan)
     if len(result["test_x"][0]) > 1:
         axes.plot(np.arange(1, len(errors) + 1), np.sort(errors), **style)
         axes.set_xlabel("test points, sorted by error")
         return
-    axes.plot(np.ravel(result["test_x"]), errors, marker=".", markersize=4, **style)
+    axes.plot(np.ravel(result["test_x"]), errors, marker=".", markersize=3, **style)
     train = np.ravel(result["train_x"])
     axes.plot(train, np.zeros_like(train), "k^", transform=axes.get_xaxis_transform(), clip_on=False)
     axes.set_xlabel("parameter (triangles: training points)")

@@ -56,11 +56,12 @@ class IRKASetup:
     test_x: Tensor
     k: int
     lengthscales: tuple[float, ...]
+    continued: bool = True
 
     @cached_property
     def sweep(self) -> dict[str, Tensor]:
         """IRKA's results at the training points and then the test points."""
-        return irka_sweep(self.system, torch.cat([self.train_x, self.test_x]), self.k)
+        return irka_sweep(self.system, torch.cat([self.train_x, self.test_x]), self.k, self.continued)
 
     def local_bases(self, points: Tensor) -> list[Tensor]:
         """V and W, each (m, n, k), at some of the training and test points."""
@@ -86,11 +87,11 @@ def _anemometer(l: int, k: int, lengthscale: float, folder: datasets.Folder) -> 
     return PODSetup(anemometer(l, folder), k, lengthscale)
 
 
-def _microthruster(l: int, k: int, folder: datasets.Folder) -> IRKASetup:
+def _microthruster(l: int, k: int, folder: datasets.Folder, continued: bool = True) -> IRKASetup:
     train = np.linspace(17, 400, l).round()
     test = np.setdiff1d(np.arange(20, 400, 15), train)
     train_x, test_x = (torch.from_numpy(points[:, None] / 100) for points in (train, test))
-    return IRKASetup(datasets.microthruster(folder), train_x, test_x, k, (1.4, 2.56))
+    return IRKASetup(datasets.microthruster(folder), train_x, test_x, k, (1.4, 2.56), continued)
 
 
 PAPER: dict[str, Callable[[datasets.Folder], Setup]] = {
@@ -102,6 +103,7 @@ PAPER: dict[str, Callable[[datasets.Folder], Setup]] = {
     "anemometer3-l21": partial(_anemometer, 21, 20, 0.7),
     "microthruster-k10": partial(_microthruster, 6, 10),
     "microthruster-k14": partial(_microthruster, 10, 14),
+    "microthruster-k14-cold": partial(_microthruster, 10, 14, continued=False),
 }
 
 
