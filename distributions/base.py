@@ -83,14 +83,14 @@ class SubspaceDistribution(TorchDistribution):
 
     @abstractmethod
     def from_standard_normal(self, z: Tensor) -> Tensor:
-        """Map standard Gaussians (..., *standard_normal_shape) to orthonormal draws."""
+        """Map standard Gaussians ``(..., *standard_normal_shape)`` to orthonormal draws."""
 
     def to_standard_normal(self, bases: Array) -> Tensor | None:
         """A Gaussian whose draw is near ``bases``, to start inference from; None if there is no way back."""
         return None
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Reparameterised draws, shape (*sample_shape, *batch_shape, *event_shape)."""
+        """Reparameterised draws, shape ``(*sample_shape, *batch_shape, *event_shape)``."""
         return self.from_standard_normal(self._standard_normal(sample_shape, self.standard_normal_shape))
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:

@@ -44,7 +44,7 @@ class LatentSubspaceProcess(PriorSubspaceProcess):
 
     @property
     def standard_normal_shape(self) -> torch.Size:
-        """(m, n, k): one Gaussian matrix a point."""
+        """One Gaussian matrix a point, (m, n, k)."""
         return self.event_shape
 
     def from_standard_normal(self, z: Tensor) -> Tensor:

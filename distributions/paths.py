@@ -69,7 +69,7 @@ class PosteriorSubspaceProcess(SubspaceDistribution):
 
     @property
     def standard_normal_shape(self) -> torch.Size:
-        """Rows of k: kl for the coefficients, then n for each target's error."""
+        """A matrix of k columns, with kl rows for the coefficients and n for each target's error."""
         m, n, k = self.event_shape
         return torch.Size((len(self.coefficient_root) + m * n, k))
 

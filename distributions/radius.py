@@ -21,7 +21,7 @@ from gps_torch.linalg.dense import chunks
 def radius(
     variances: Tensor, noise: Tensor, n: int, k: int, level: Tensor, draws: int | None = None
 ) -> Tensor:
-    """The ``level`` quantile of the distance to the mean, shape (*level.shape, m).
+    """The ``level`` quantile of the distance to the mean, shape ``(*level.shape, m)``.
 
     Args:
         variances: The eigenvalues of Sigma less the noise, descending, shape (m, r).

@@ -43,7 +43,7 @@ class SequentialSubspaceProcess(PriorSubspaceProcess):
 
     @property
     def standard_normal_shape(self) -> torch.Size:
-        """Rows of k: for each point, n for its error and k for each earlier point's coefficients."""
+        """A matrix of k columns. Each point has n rows for its error, and k for each earlier point."""
         m, n, k = self.event_shape
         return torch.Size((m * n + k * m * (m - 1) // 2, k))
 

@@ -54,7 +54,7 @@ class PosteriorMixture(TorchDistribution):
         return self.components[0]._covariance.basis.lift(self.mean_coordinates)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Draws (*sample_shape, m, n, k). Within one draw, all targets share their hyperparameters."""
+        """Draws ``(*sample_shape, m, n, k)``. Within one draw, all targets share their hyperparameters."""
         like = self.components[0].noise
         chosen = torch.randint(len(self.components), tuple(sample_shape), device=like.device)
         draws = like.new_empty(self._extended_shape(torch.Size(sample_shape)))

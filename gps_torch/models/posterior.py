@@ -40,12 +40,12 @@ class SubspacePosterior(MACG):
         return self._covariance.basis.lift(vectors), values
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Reparameterised draws, shape (*sample_shape, m, n, k)."""
+        """Reparameterised draws, shape ``(*sample_shape, m, n, k)``."""
         self._covariance.basis.require_memory("A full sample")
         return super().rsample(sample_shape)
 
     def rsample_coordinates(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Draws projected onto the global basis, as orthonormal coordinates (*sample_shape, m, r, k).
+        """Draws projected onto the global basis, as orthonormal coordinates ``(*sample_shape, m, r, k)``.
 
         They leave out the isotropic noise outside that basis, so they lie nearer the mean than full draws.
         """

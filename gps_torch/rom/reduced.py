@@ -97,7 +97,7 @@ class ReducedModels:
         return torch.linalg.solve_ex(basis.mT @ basis, basis.mT @ state).result
 
     def transfer_function(self, s: Array | complex) -> Tensor:
-        """H(s) = C (s E - A)^-1 B, shape (..., *s.shape, outputs, inputs). At frequency w, s is 1j * w."""
+        """H(s) = C (s E - A)^-1 B, shape ``(..., *s.shape, outputs, inputs)``. At frequency w, s = iw."""
         values = s if isinstance(s, Tensor) else torch.from_numpy(np.array(s, dtype=np.complex128))
         check_finite(values, "s")
         values = values.to(self.A.device, torch.promote_types(self.A.dtype, torch.complex64))

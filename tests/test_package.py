@@ -1,0 +1,70 @@
+"""What is installed, and which way its imports run."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "linalg",
+    "inputs extras grassmann",
+    "distributions",
+    "storage",
+    "models",
+    "criteria jacobian hyperparameters priors fitting calibration selection snapshots bayes mixture saving",
+    "rom baselines problems datasets plots comparison demo",
+]
+SOURCES = {
+    path: Path(*path.relative_to(ROOT).parts[folder == "gps_torch" :])
+    for folder in ("gps_torch", "distributions")
+    for path in (ROOT / folder).rglob("*.py")
+}
+
+WITHOUT_EXTRAS = """
+import runpy, sys
+sys.modules.update(dict.fromkeys(["matplotlib", "dask", "distributed", "pymor", "rdata", "pandas"]))
+import gps_torch.distributions
+print(gps_torch.distributions.__file__)
+runpy.run_module("gps_torch.demo", run_name="__main__")
+"""
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((prefix + alias.name).split(".") for alias in node.names)
+
+
+def test_imports_run_one_way():
+    level = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
+    for path, inside in SOURCES.items():
+        if inside == Path("__init__.py"):
+            continue
+        own = level[inside.parts[0].removesuffix(".py")]
+        for parts in imported(path):
+            assert parts[0] != "gps_torch" or level.get(parts[1], len(LAYERS) - 1) <= own, (inside, parts)
+            assert parts[0] != "gpytorch" or own >= level["models"], (inside, parts)
+
+
+def test_the_wheel_is_whole_and_runs_the_demo_without_extras(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for folder in ("gps_torch", "distributions"):
+        shutil.copytree(ROOT / folder, source / folder, symlinks=True)
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=source, check=True)
+    with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
+        wheel.extractall(site)
+        shipped = {Path(name) for name in wheel.namelist() if ".dist-info/" not in name}
+    assert shipped == {"gps_torch" / inside for inside in [*SOURCES.values(), Path("py.typed")]}
+
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}, "text": True}
+    output = subprocess.check_output([sys.executable, "-c", WITHOUT_EXTRAS], **options)
+    assert output.startswith(str(site))
+    assert "WeightedSubspaceGP" in output
+    assert "'plot' extra" in output
