@@ -14,6 +14,9 @@ from gps_torch.linalg.dense import cholesky, chunks, diagonal_blocks, orthonorma
 from gps_torch.linalg.krylov import Pencil, Space, leading_subspace, shifted_solve, whitening
 from gps_torch.linalg.spectral import adjoint, inverse_gaps, with_fixed_signs
 
+FLOAT32_LOSS = 2**29
+"""The rounding error of float32, over that of float64."""
+
 
 def block_size(k: int) -> int:
     """The k wanted vectors and a few guards, which keep a narrow gap at the cut from slowing the start."""
@@ -69,12 +72,19 @@ class SignalSolver:
         """The error aimed for, in radians. Small problems go further, which costs them little."""
         return 1e-11 if self.small else 4e-8
 
-    @property
-    def attempts(self) -> list[Attempt]:
+    def attempts(self, leave_out: bool) -> list[Attempt]:
         """What to try, in turn, on the problems that are still unsolved."""
         blocks = 4 if self.k < 8 else 3
         careful = [Attempt(torch.float64, blocks), Attempt(torch.float64, 7)]
-        return careful if self.small else [Attempt(torch.float32, blocks), *careful]
+        if self.small or (leave_out and not self._folds_suit_float32):
+            return careful
+        return [Attempt(torch.float32, blocks), *careful]
+
+    @cached_property
+    def _folds_suit_float32(self) -> bool:
+        """A fold's gap at the cut is of the order of its squared noise, which is 1 / B_ii^2."""
+        noise = self.tril[:: self.k].square().sum(-1).reciprocal()
+        return bool(FLOAT32_LOSS * self.rounding < noise.median().square() / 10)
 
     def pencil(self, weights: Tensor, folds: Tensor | None) -> Pencil:
         """The problems for some weights; with ``folds``, those points are left out in turn."""
@@ -131,7 +141,7 @@ class SignalSolver:
     @cached_property
     def _in_float32(self) -> tuple[Tensor, Tensor, Tensor]:
         """G, B^-1 and the rounding error."""
-        return _rounded(self.gram), _rounded(self.inverse), (2**29 * self.rounding).float()
+        return _rounded(self.gram), _rounded(self.inverse), (FLOAT32_LOSS * self.rounding).float()
 
     @cached_property
     def _random_images(self) -> Tensor:
@@ -200,7 +210,7 @@ class _Leading(torch.autograd.Function):
         parts: Sequence[slice | Tensor] = solver.chunks(m)
         # Inference mode spares each of the many small operations its bookkeeping.
         with torch.inference_mode():
-            for attempt in solver.attempts:
+            for attempt in solver.attempts(leave_out):
                 for part in parts:
                     rows, values[part], converged[part] = solver.solve(
                         weights[part], None if folds is None else folds[part], attempt
@@ -255,7 +265,7 @@ def _outside_adjoint(
     locked = y / root, overlap * pencil.scale / root
     rhs, failed = projected * pencil.scale, torch.arange(len(y), device=y.device)
     z = torch.empty_like(rhs)
-    for attempt in solver.attempts:
+    for attempt in solver.attempts(pencil.downdate is not None):
         part = failed if len(failed) < len(y) else slice(None)
         problems, pair = pencil[part], (locked[0][part], locked[1][part])
         space = solver.space(problems, attempt, solver.k)
