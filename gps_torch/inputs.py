@@ -1,6 +1,6 @@
 """Turn what users bring into checked float64 tensors."""
 
-import math
+import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self, TypeAlias
@@ -64,7 +64,7 @@ def _from_numpy(value: object, name: str) -> Tensor:
 def check_finite(tensor: Tensor, name: str) -> None:
     """Raise a ``ValueError`` that locates the first NaN or infinity, if there is one."""
     # The sum is the quick test; it may also overflow, so the entries have the last word.
-    if not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
+    if not cmath.isfinite(tensor.detach().sum().item()) and not tensor.isfinite().all():
         index = tuple(tensor.isfinite().logical_not().nonzero()[0].tolist())
         raise ValueError(
             f"{name} holds NaN or infinity, first at index {index}; all values must be finite. "

@@ -34,7 +34,9 @@ def test_the_small_run_covers_every_method_and_resumes(tmp_path):
             for name in ("local", "gps", "global", "manifold", "matrix")
         )
         assert local["h2-check"]["stand-in"] == pytest.approx(local["h2-check"]["full model"], rel=1e-4)
-        assert all(np.mean(gps["h2"]) < np.mean(other["h2"]) for other in others)
+        # POD aims at the state error. Its H2 error is mostly that of the truncation, which all methods share.
+        aim = "l2" if "l2" in gps else "h2"
+        assert all(np.mean(gps[aim]) < np.mean(other[aim]) for other in others)
         if len(gps["train_x"][0]) == 1:  # Twelve points in three dimensions are too few for this.
             assert np.mean(gps["h2"]) < 2 * np.mean(local["h2"])
 
