@@ -9,13 +9,14 @@ Sigma, and leaves the global random state alone.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.stats import chi
 from torch import Tensor
 
-from gps_torch.linalg.dense import chunks
+from gps_torch.linalg.dense import chunks, map_chunks
 
 
 def radius(
@@ -73,18 +74,27 @@ def _distance_samples(
     spectrum = spectrum.double()
     for targets in chunks(len(spectrum), draws // 4, spectrum.device):
         scale, tail = spectrum[targets, :k].rsqrt(), spectrum[targets, k:]
-        parts = []
-        for slopes in _slopes(n, k, r, draws, spectrum.device):
-            for part in chunks(len(slopes), k * k * max(tail.shape), spectrum.device):
-                outer = (slopes[part].unsqueeze(-1) * slopes[part].unsqueeze(-2)).flatten(-2)
-                square = (tail @ outer).unflatten(-1, (k, k)) * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
-                angles = torch.linalg.eigvalsh(square).clamp_min(0).sqrt().atan()
-                parts.append(torch.linalg.vector_norm(angles, dim=-1))
-        yield targets, torch.cat(parts).mT.contiguous().to(variances.dtype)
+        sample = variances.new_empty(len(tail), draws)
+        item_size = k * min(k, len(tail)) * max(tail.shape)
+        for part, slopes in _slopes(n, k, r, draws, spectrum.device):
+            sample[:, part] = map_chunks(partial(_distances, scale, tail), slopes, item_size).mT
+        yield targets, sample
 
 
-def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[Tensor]:
-    """Yield Z_2 Z_1^-1 for successive draws, with the n - r rows of noise reduced to at most k."""
+def _distances(scale: Tensor, tail: Tensor, slopes: Tensor) -> Tensor:
+    """Shape (draws, m), from Lambda_1^(-1/2) (m, k), Lambda_2 (m, p) and the slopes (draws, p, k)."""
+    m, k = scale.shape
+    # Both forms give slopes' Lambda_2 slopes. The one with the smaller intermediate is taken.
+    if m < k:
+        square = (slopes.mT.unsqueeze(1) * tail.unsqueeze(-2)).flatten(1, 2).bmm(slopes)
+    else:
+        square = tail @ (slopes.unsqueeze(-1) * slopes.unsqueeze(-2)).flatten(-2)
+    square = square.view(-1, m, k, k) * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
+    return torch.linalg.vector_norm(torch.linalg.eigvalsh(square).clamp_min(0).sqrt().atan(), dim=-1)
+
+
+def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
+    """Yield a range of draws and their Z_2 Z_1^-1, with the n - r rows of noise reduced to at most k."""
     generator, index = np.random.default_rng(0), np.arange(k)
     # Z_1 enters through its triangular factor, whose last pivots make the heavy tail, so they are stratified.
     strata = generator.permuted(np.tile(np.arange(draws) + 0.5, (k, 1)), axis=1).T / draws
@@ -97,4 +107,4 @@ def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterato
             z[:, r:] = np.triu(z[:, r:])
             z[:, r + index, index] = np.sqrt(generator.chisquare(n - r - index, (len(z), k)))
         gaussians = torch.as_tensor(z, device=device)
-        yield torch.linalg.solve_triangular(gaussians[:, :k], gaussians[:, k:], upper=False, left=False)
+        yield part, torch.linalg.solve_triangular(gaussians[:, :k], gaussians[:, k:], upper=False, left=False)

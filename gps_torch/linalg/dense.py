@@ -107,10 +107,19 @@ def map_chunks(function: Callable[[Tensor], Tensor], items: Tensor, item_size: i
     first is always kept, since it may fill caches that a second run would find full.
     """
     first, *rest = chunks(len(items), item_size, items.device)
-    results = [function(items[first])]
-    if results[0].requires_grad and 400 * item_size * len(items) > DENSE_LIMIT_BYTES:
-        function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
-    return torch.cat(results + [function(items[part]) for part in rest], axis)
+    start = function(items[first])
+    if not rest:
+        return start
+    if start.requires_grad:
+        if 400 * item_size * len(items) > DENSE_LIMIT_BYTES:
+            function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+        return torch.cat([start, *(function(items[part]) for part in rest)], axis)
+    # Small results that stayed between the large work arrays would keep the heap from being reused.
+    joined = start.new_empty(len(items), *start.movedim(axis, 0).shape[1:])
+    joined[first] = start.movedim(axis, 0)
+    for part in rest:
+        joined[part] = function(items[part]).movedim(axis, 0)
+    return joined.movedim(0, axis)
 
 
 def check_dense_size(shape: tuple[int, ...], what: str, instead: str) -> None:
