@@ -8,9 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import BackwardCFunction
 
-from gps_torch.linalg.dense import cholesky, chunks, diagonal_blocks, orthonormal_factor, triangular_inverse
+from gps_torch.linalg.autograd import first_order_only
+from gps_torch.linalg.dense import (
+    cholesky,
+    chunks,
+    diagonal_blocks,
+    identity_like,
+    orthonormal_factor,
+    triangular_inverse,
+)
 from gps_torch.linalg.krylov import Pencil, Space, leading_subspace, shifted_solve, whitening
 from gps_torch.linalg.spectral import adjoint, inverse_gaps, with_fixed_signs
 
@@ -112,6 +120,9 @@ class SignalSolver:
             self._start_folds(space, folds)
         a, b, converged = leading_subspace(pencil, space, self.k, self.tolerance)
         metric = a.bmm(b.mT)
+        # A space that has lost its orthogonality has false Ritz values. Their vectors come out short or
+        # parallel to others, with residuals that are small for that reason alone.
+        converged &= torch.linalg.matrix_norm(metric - identity_like(metric)) < 0.05
         rows = a.mul_(pencil.scale) @ self.columns.mT
         # Solving for 1 / lambda leaves the eigenvectors orthonormal however widely lambda ranges.
         whiten, factored = whitening(rows.bmm(rows.mT))
@@ -227,7 +238,7 @@ class _Leading(torch.autograd.Function):
         return vectors, values, converged
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(
         ctx: BackwardCFunction, grad_vectors: Tensor, grad_values: Tensor, _: Tensor
     ) -> tuple[Tensor | None, ...]:
