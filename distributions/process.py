@@ -2,11 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import BackwardCFunction
 
 from gps_torch.distributions.base import SubspaceDistribution, as_parameter
 from gps_torch.distributions.support import subspace_paths
 from gps_torch.inputs import Array, check_count, check_finite
+from gps_torch.linalg.autograd import first_order_only
 from gps_torch.linalg.dense import diagonal
 
 USE_REPARAMETERISER = (
@@ -90,7 +91,7 @@ class _SymmetricRoot(torch.autograd.Function):
         return vectors * roots.unsqueeze(-2) @ vectors.mT + 0 * matrix
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: BackwardCFunction, grad: Tensor) -> Tensor:
         roots, vectors = list(ctx.saved_tensors)
         sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)

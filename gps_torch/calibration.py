@@ -36,7 +36,8 @@ def calibrate(model: Model) -> Model:
         >>> calibrate(SubspaceGP(x, bumps)).concentration > 100
         True
     """
-    folds, k = model.leave_one_out(), model.k
+    with model._without_twins():
+        folds, k = model.leave_one_out(), model.k
     errors = torch.linalg.vector_norm(folds.angles(), dim=-1)
     variances, noise = folds.covariance.variances(), folds.covariance.noise
     half = errors.new_full((), 0.5)

@@ -19,6 +19,7 @@ from gps_torch.fitting import resolve_criterion
 from gps_torch.inputs import Array, as_tensor
 from gps_torch.models import SubspaceModel
 from gps_torch.plots import new_axes
+from gps_torch.priors import allowed_ranges, call_with
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +95,7 @@ def compare_criteria(
         model: The model. If its kernel has several length-scales, they keep their ratios, and
             ``lengthscales`` gives their geometric mean.
         lengthscales: In the kernel's units. By default 21 values, from an eighth to four times the
-            present one, as far as the kernel's constraints allow.
+            present one, as far as the kernel's constraints and priors allow.
         criteria: Classes from :mod:`gps_torch.criteria`, or instances for this model. By default, all
             that take this model.
         progress: Whether to show progress. By default it appears once the work has taken 3 seconds.
@@ -149,22 +150,20 @@ def _trials(model: SubspaceModel, lengthscales: Array | None) -> dict[float, dic
     )
     if grid.numel() == 0 or (grid <= 0).any():
         raise ValueError(f"lengthscales must be one or more positive numbers; got {grid.tolist()}.")
-    trials = {}
+    trials, ranges = {}, allowed_ranges(model)
     for scale in sorted(grid.flatten().tolist()):
-        raw = {
-            f"model.{name}": rule.inverse_transform(value * (scale / mean)) for name, value, rule in present
-        }
-        if all(value.isfinite().all() for value in raw.values()):
-            trials[scale] = raw
+        moved = [(name, value * (scale / mean), rule) for name, value, rule in present]
+        if all(((ranges[name][0] < value) & (value < ranges[name][1])).all() for name, value, _ in moved):
+            trials[scale] = {f"model.{name}": rule.inverse_transform(value) for name, value, rule in moved}
         elif lengthscales is not None:
             raise ValueError(
-                f"The length-scale {scale:g} lies outside the kernel's constraint. Leave it out."
+                f"The length-scale {scale:g} lies outside the kernel's constraint or prior. Leave it out."
             )
     return trials
 
 
 def _evaluate(criterion: Criterion, raw: dict[str, Tensor]) -> float:
     try:
-        return float(torch.func.functional_call(criterion, raw, ()))
+        return float(call_with(criterion, raw, criterion))
     except torch.linalg.LinAlgError:
         return float("nan")

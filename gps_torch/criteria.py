@@ -29,6 +29,7 @@ from gps_torch.jacobian import laplace_log_jacobian, sampled_log_jacobian
 from gps_torch.linalg.dense import block_precision, cholesky, log_det
 from gps_torch.models import SubspaceGP, SubspaceModel, WeightedSubspaceGP
 from gps_torch.models.scalar import ScalarProcess
+from gps_torch.priors import distinct_priors
 
 __all__ = [
     "Criterion",
@@ -71,8 +72,8 @@ class Criterion(MarginalLogLikelihood, ABC):
         if target is not None:
             self.model.data.check_same(target, "target")
         total = self.score()
-        for _, module, prior, closure, _ in self.model.named_priors():
-            total = total + prior.log_prob(closure(module)).sum()
+        for _, prior, subject in distinct_priors(self.model):
+            total = total + prior.log_prob(subject()).sum()
         return total / len(self.model.used)
 
     def _check_output(self, output: object) -> None:

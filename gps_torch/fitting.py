@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Self, TypeVar
 
 import numpy as np
@@ -44,7 +45,8 @@ def fit(
         bounds: (low, high) for every length-scale, in the kernel's units, or a dict of such pairs by
             name, such as ``{"lengthscale": (0.1, 2), "nugget": (1e-8, 1e-2)}``. By default the default
             kernel stays within a factor of 3 of the rule of thumb. Another kernel stays within its
-            ``Interval`` constraint, or else within a factor of 10 of that rule, or out to a start nearby.
+            ``Interval`` constraint or ``UniformPrior``, or else within a factor of 10 of that rule,
+            or out to a start nearby.
         progress: Whether to show progress. By default it appears once the work has taken 3 seconds.
 
     Warns:
@@ -58,9 +60,11 @@ def fit(
         False
     """
     objective = resolve_criterion(model, criterion)
-    parameters = trainable(model, bounds)
+    if torch.is_inference_mode_enabled():
+        raise ValueError("fit needs gradients, so call it outside torch.inference_mode().")
     bar = tqdm(desc="Fitting", unit=" evaluations", disable=progress is False, delay=0 if progress else 3)
-    with bar:
+    with bar, model._without_twins() if isinstance(objective, LeaveOneOut) else nullcontext():
+        parameters = trainable(model, bounds)
         if isinstance(model, WeightedSubspaceGP):
             method, search = _choose_method(model, lambda: _Search(objective, parameters, bar).run())
         else:

@@ -16,9 +16,10 @@ import math
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import BackwardCFunction
 
 from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_rank
+from gps_torch.linalg.autograd import first_order_only
 from gps_torch.linalg.dense import diagonal, identity_like, orthonormal_factor
 
 __all__ = ["distance", "exp", "log", "orthonormalize", "principal_angles", "squared_distance"]
@@ -79,13 +80,20 @@ def exp(x: Array, tangent: Array) -> Tensor:
     tangent = tangent - x @ (x.mT @ tangent)
     # With H = T'T, the exponential of [[0, -H], [I, 0]] has cos(sqrt H) over sinc(sqrt H) as its
     # first block column. Unlike an SVD of T, that has a gradient at repeated and at zero angles.
-    square = tangent.mT @ tangent
+    length = torch.linalg.matrix_norm(tangent.detach(), keepdim=True).clamp_min(1)
+    if (length > torch.finfo(dtype).eps ** -0.5).any():
+        raise ValueError(
+            f"The tangent is {length.max():.3g} radians long, so rounding would decide where it ends. "
+            "If it comes from interpolation, stay closer to the data."
+        )
+    # Sharing the length between the two blocks keeps the exponential accurate for long tangents.
+    square = tangent.mT @ tangent / length
     zero = torch.zeros_like(square)
     generator = torch.cat(
-        [torch.cat([zero, -square], -1), torch.cat([zero + identity_like(square), zero], -1)], -2
+        [torch.cat([zero, -square], -1), torch.cat([length * identity_like(square) + zero, zero], -1)], -2
     )
     cosine, sinc = torch.linalg.matrix_exp(generator)[..., : x.shape[-1]].chunk(2, dim=-2)
-    return x @ cosine + tangent @ sinc
+    return orthonormal_factor(x @ cosine + tangent @ sinc / length)
 
 
 def _as_matrix(value: Array, name: str) -> Tensor:
@@ -142,7 +150,7 @@ class _ArcOverSine(torch.autograd.Function):
         return u * _arc_over_sine(cosines).unsqueeze(-2) @ vh
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: BackwardCFunction, grad: Tensor) -> Tensor:
         u, cosines, vh = list(ctx.saved_tensors)
         rounding = torch.finfo(cosines.dtype).eps

@@ -7,12 +7,13 @@ from typing import TypeAlias
 
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import PeriodicKernel
+from gpytorch.kernels import PeriodicKernel, ScaleKernel
 from torch import Tensor
 
 from gps_torch.inputs import Array, UnitBox, as_tensor, varies
 from gps_torch.models import SubspaceModel
 from gps_torch.models.kernel import DefaultKernel
+from gps_torch.priors import allowed_ranges
 
 Bounds: TypeAlias = tuple[Array, Array] | Mapping[str, tuple[Array, Array]]
 """(low, high) for all length-scales, or such pairs by hyperparameter name."""
@@ -68,14 +69,14 @@ def trainable(model: SubspaceModel, bounds: Bounds | None) -> list[Hyperparamete
     for key in given:
         if not any(_names(key, name) for name in names):
             raise ValueError(f"bounds names {key!r}, but the trainable hyperparameters are {names}.")
-    result = []
+    result, ranges = [], allowed_ranges(model)
     for name, (raw_name, raw, constraint) in zip(names, found, strict=True):
         pairs = [pair for key, pair in given.items() if _names(key, name)]
         value = (raw if constraint is None else constraint.transform(raw)).detach()
         positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
         low, high = _given(pairs[-1], name, value) if pairs else _default(model, name, value, positive)
-        if constraint is not None:
-            low, high = _within(constraint, low, high, name, given=bool(pairs))
+        if raw_name in ranges:
+            low, high = _within(ranges[raw_name], low, high, name, given=bool(pairs))
         start = value.clamp(low, high)
         parts = [part.expand(value.shape) for part in (start, low, high)]
         result.append(
@@ -106,12 +107,7 @@ def _default(model: SubspaceModel, name: str, value: Tensor, positive: bool) -> 
     if not name.endswith("lengthscale"):
         return (value / 1e4, value * 1e4) if positive else (-math.inf * one, math.inf * one)
     kernel, rule = model.get_submodule(name.rpartition(".")[0]), model.rule_of_thumb()
-    if model.scales_inputs and isinstance(kernel, DefaultKernel):
-        return rule / 3 * one, rule * 3 * one
-    points = model.train_inputs[0]
-    points = model.unit_points(points) if model.scales_inputs else points
-    if getattr(kernel, "active_dims", None) is not None:
-        points = points[:, kernel.active_dims]
+    points = _points_seen(model, name.rpartition(".")[0])
     ranges = UnitBox.around(points).width
     if isinstance(kernel, PeriodicKernel):
         shortest, longest = one, one / rule  # Its length-scale has no unit.
@@ -120,22 +116,39 @@ def _default(model: SubspaceModel, name: str, value: Tensor, positive: bool) -> 
     else:
         moving = varies(points)
         shortest, longest = (ranges[moving] if moving.any() else ranges).aminmax()
+    if model.scales_inputs and isinstance(kernel, DefaultKernel):
+        # The ranges are 1, unless fantasy points have left the first unit box.
+        return rule * shortest / 3 * one, rule * longest * 3 * one
     low, high = rule * shortest / 10, rule * longest * 10
     # A start a little outside may be the user's choice; one far outside is GPyTorch's, in other units.
     start = torch.where((value > low / 10) & (value < high * 10), value, rule * longest)
     return low.minimum(start), high.maximum(start)
 
 
-def _within(constraint: Interval, low: Tensor, high: Tensor, name: str, given: bool) -> tuple[Tensor, Tensor]:
-    """Cut bounds to just inside a constraint, whose own ends have infinite raw values."""
-    floor, ceiling = constraint.lower_bound.to(low), constraint.upper_bound.to(low)
+def _points_seen(model: SubspaceModel, path: str) -> Tensor:
+    """The training points as a kernel gets them, after its own ``active_dims`` and those around it."""
+    points, outer = model.unit_points(model.used_points) if model.scales_inputs else model.used_points, model
+    for step in path.split("."):
+        inner = outer.get_submodule(step)
+        # A ScaleKernel selects the columns in its inner kernel's place.
+        if getattr(inner, "active_dims", None) is not None and not isinstance(outer, ScaleKernel):
+            points = points[:, inner.active_dims]
+        outer = inner
+    return points
+
+
+def _within(
+    allowed: tuple[Tensor, Tensor], low: Tensor, high: Tensor, name: str, given: bool
+) -> tuple[Tensor, Tensor]:
+    """Cut bounds to just inside the allowed range, since a constraint's ends have infinite raw values."""
+    floor, ceiling = (end.to(low) for end in allowed)
     floor = floor + 1e-6 * floor.abs().nan_to_num(posinf=0.0) + 1e-300
     ceiling = ceiling - 1e-6 * ceiling.abs().nan_to_num(posinf=0.0)
     if not given:
         # A finite interval is the user's own choice of bounds.
-        chosen = (constraint.lower_bound > 0) & ceiling.isfinite()
+        chosen = (allowed[0].to(low) > 0) & ceiling.isfinite()
         low, high = torch.where(chosen, floor, low), torch.where(ceiling.isfinite(), ceiling, high)
     low, high = low.maximum(floor), high.minimum(ceiling)
     if (low > high).any():
-        raise ValueError(f"The bounds of {name} lie outside its constraint, {constraint}.")
+        raise ValueError(f"The bounds of {name} lie outside its constraint, or the support of its prior.")
     return low, high

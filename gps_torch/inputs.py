@@ -31,7 +31,7 @@ def check_device(device: torch.device | str) -> torch.device:
 
 def as_real(value: Array, name: str) -> Tensor:
     """A floating-point tensor that shares the value's memory, precision and device where it can."""
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+    if isinstance(value, list | tuple) and any(_is_own_array(item) for item in value):
         items = [as_real(item, f"{name}[{i}]") for i, item in enumerate(value)]
         if len({item.shape for item in items}) > 1:
             raise ValueError(f"The items of {name} differ in shape; give them all the same one.")
@@ -43,6 +43,11 @@ def as_real(value: Array, name: str) -> Tensor:
             "conjugate, put the real and imaginary parts side by side."
         )
     return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def _is_own_array(item: object) -> bool:
+    """Whether NumPy would fail to read this item of a list, or lose its gradient."""
+    return isinstance(item, Tensor) or hasattr(item, "to_numpy")
 
 
 def _from_numpy(value: object, name: str) -> Tensor:
@@ -117,6 +122,8 @@ def shape_of(value: Array, name: str) -> tuple[int, ...]:
 
 def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list[Array], int, int]:
     """Check the shapes of l bases, without copying them. Returns the l items, n and k."""
+    if getattr(bases, "dtype", None) == np.dtype(object) and np.squeeze(bases).ndim <= 1:
+        bases = list(np.ravel(bases))  # A MATLAB cell array, or a series of matrices.
     if hasattr(bases, "shape"):
         check_stack_shape(tuple(bases.shape), name, count)
     try:
@@ -150,9 +157,13 @@ def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list
 def check_stack_shape(shape: tuple[int, ...], name: str, count: int | None, columns: str = "k") -> None:
     """Refuse an array that does not hold one matrix for each of ``count`` points along its first axis."""
     if len(shape) != 3:
-        raise ValueError(
-            f"{name} must have shape (l, n, {columns}); got {shape}. For one column, use {name}[..., None]."
+        wide = len(shape) == 2 and shape[0] != count
+        fix = (
+            f"If they lie side by side, use numpy.hsplit({name}, l)"
+            if wide
+            else f"For one column, use {name}[..., None]"
         )
+        raise ValueError(f"{name} must have shape (l, n, {columns}), one matrix a point; got {shape}. {fix}.")
     if count != shape[0] and count in shape[1:]:
         axis = 2 if count == shape[2] else 1
         raise ValueError(

@@ -6,12 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gps_torch.linalg.autograd import first_order_only
 from gps_torch.linalg.dense import cholesky, chunks, log_det, triangular_inverse
 
 
 def laplace_log_jacobian(precision: Tensor, n: int, k: int) -> Tensor:
     """The leading order in n - k. At a maximum, the gradient is that with the maximiser held fixed."""
     tril = cholesky(precision)
+    if tril.requires_grad:
+        tril.register_hook(first_order_only(lambda grad: grad))
     coefficients = _maximiser(tril.detach(), k)
     return (n - k) * (len(precision) / 2 + _exponent(coefficients, tril.mT @ coefficients))
 

@@ -1,13 +1,14 @@
 """A model's GPyTorch priors as Pyro sites.
 
 GPyTorch's own ``pyro_sample_from_prior`` assigns values to parameters, which loses their gradients inside
-sum and product kernels. Here values are lent to the model with ``torch.func.functional_call``.
+sum and product kernels. Here values are lent to the model for one call.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import ClassVar, TypeVar
 
 import torch
@@ -22,19 +23,27 @@ from gps_torch.models import SubspaceModel
 Result = TypeVar("Result")
 
 
-class _Caller(nn.Module):
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def forward(self, function: Callable[[], Result]) -> Result:
-        return function()
-
-
 def call_with(module: nn.Module, parameters: Mapping[str, Tensor], function: Callable[[], Result]) -> Result:
-    """Call ``function`` while the named parameters of ``module`` are replaced by these tensors."""
-    lent = {f"module.{name}": value for name, value in parameters.items()}
-    return torch.func.functional_call(_Caller(module), lent, (function,))
+    """Call ``function`` while the named parameters of ``module`` are replaced by these tensors.
+
+    ``torch.func.functional_call`` would not restore those of a kernel that appears twice in a sum.
+    """
+    lent = {id(attrgetter(name)(module)): value for name, value in parameters.items()}
+    tables: list[dict] = [owner._parameters for owner in module.modules()]
+    slots = [(table, key, own) for table in tables for key, own in table.items() if id(own) in lent]
+    try:
+        for table, key, own in slots:
+            table[key] = lent[id(own)]
+        return function()
+    finally:
+        for table, key, own in slots:
+            table[key] = own
+
+
+def distinct_priors(model: SubspaceModel) -> list[tuple[str, Prior, Callable[[], Tensor]]]:
+    """Each prior's name, the prior, and what it is stated for. A kernel that appears twice counts once."""
+    entries = {(id(entry[1]), entry[0].rpartition(".")[2]): entry for entry in model.named_priors()}
+    return [(name, prior, partial(closure, owner)) for name, owner, prior, closure, _ in entries.values()]
 
 
 class _Flat(TorchDistribution):
@@ -108,47 +117,75 @@ class Site:
 
 def sites_of(model: SubspaceModel) -> list[Site]:
     """One site for each prior of the model."""
-    parameters = [entry for entry in model.named_parameters_and_constraints() if entry[1].is_floating_point()]
     sites: dict[str, Site] = {}
-    # A kernel that appears twice in a sum or a product lists its priors twice.
-    priors = {(id(entry[1]), entry[0].rpartition(".")[2]): entry for entry in model.named_priors()}
-    for prior_name, module, prior, closure, _ in priors.values():
-        subject = partial(closure, module)
-        trial = {name: raw.detach().clone().requires_grad_() for name, raw, _ in parameters}
-        with torch.enable_grad():
-            stated = call_with(model, trial, subject)
-            slopes = torch.autograd.grad(stated.sum(), list(trial.values()), allow_unused=True)
-        used = [entry for entry, slope in zip(parameters, slopes, strict=True) if slope is not None]
-        if len(used) != 1 or used[0][1].numel() != stated.numel() or used[0][0] in sites:
+    for prior_name, prior, subject in distinct_priors(model):
+        found = _parameter_of(model, subject)
+        if found is None or found[0] in sites:
             raise ValueError(
                 f"The prior {prior_name} must be the only prior of one hyperparameter, and be stated "
                 "for that hyperparameter or a one-to-one function of each of its entries."
             )
-        name, raw, constraint = used[0]
-        value = (raw if constraint is None else constraint.transform(raw)).detach()
-        direct = torch.equal(prior.transform(stated).flatten(), value.flatten())
-        support, start = _support(value, constraint, prior if direct else None, prior_name)
+        name, value, constraint = found
+        support, start = _support(value, *_limits(value, constraint, prior, subject, prior_name))
         sites[name] = Site(model, name, constraint, prior, subject, _Flat(support, start), start)
     if not sites:
         raise ValueError(
-            "The model has no priors. Give its kernel one, as RBFKernel(lengthscale_prior=...) does, or call "
-            "model.covar_module.register_prior('lengthscale_prior', LogNormalPrior(0, 1), 'lengthscale')."
+            "The model has no priors. Give it a kernel that has one, "
+            "such as RBFKernel(lengthscale_prior=LogNormalPrior(0, 1))."
         )
     return list(sites.values())
 
 
-def _support(
-    value: Tensor, constraint: Interval | None, prior: Prior | None, prior_name: str
-) -> tuple[constraints.Constraint, Tensor]:
-    """Where both the constraint and the prior allow the value, and a start in there."""
+def allowed_ranges(model: SubspaceModel) -> dict[str, tuple[Tensor, Tensor]]:
+    """By raw name, the lowest and highest values that a hyperparameter's constraint and prior allow."""
+    ranges = {
+        name: (constraint.lower_bound, constraint.upper_bound)
+        for name, _, constraint in model.named_parameters_and_constraints()
+        if constraint is not None
+    }
+    for prior_name, prior, subject in distinct_priors(model):
+        if found := _parameter_of(model, subject):
+            ranges[found[0]] = _limits(*found[1:], prior, subject, prior_name)
+    return ranges
+
+
+@torch.inference_mode(False)
+def _parameter_of(
+    model: SubspaceModel, subject: Callable[[], Tensor]
+) -> tuple[str, Tensor, Interval | None] | None:
+    """The raw name, value and constraint of the one hyperparameter that a prior is stated for, if any."""
+    parameters = [entry for entry in model.named_parameters_and_constraints() if entry[1].is_floating_point()]
+    trial = {name: raw.detach().clone().requires_grad_() for name, raw, _ in parameters}
+    with torch.enable_grad():
+        stated = call_with(model, trial, subject)
+        if not stated.requires_grad:
+            return None
+        slopes = torch.autograd.grad(stated.sum(), list(trial.values()), allow_unused=True)
+    used = [entry for entry, slope in zip(parameters, slopes, strict=True) if slope is not None]
+    if len(used) != 1 or used[0][1].numel() != stated.numel():
+        return None
+    name, raw, constraint = used[0]
+    return name, (raw if constraint is None else constraint.transform(raw)).detach(), constraint
+
+
+def _limits(
+    value: Tensor, constraint: Interval | None, prior: Prior, subject: Callable[[], Tensor], prior_name: str
+) -> tuple[Tensor, Tensor]:
+    """Where the constraint allows the value, and so does the prior if it is stated for the value itself."""
+    direct = torch.equal(prior.transform(subject()).flatten(), value.flatten())
     low, high = torch.full_like(value, -math.inf), torch.full_like(value, math.inf)
-    for limits in (constraint, getattr(prior, "support", None)):
-        low = low.maximum(torch.as_tensor(getattr(limits, "lower_bound", -math.inf)).to(value))
-        high = high.minimum(torch.as_tensor(getattr(limits, "upper_bound", math.inf)).to(value))
+    for limits in (constraint, getattr(prior, "support", None) if direct else None):
+        low = low.maximum(torch.as_tensor(getattr(limits, "lower_bound", -math.inf), device=low.device))
+        high = high.minimum(torch.as_tensor(getattr(limits, "upper_bound", math.inf), device=low.device))
     if (low >= high).any():
         raise ValueError(
             f"The prior {prior_name} lies outside its hyperparameter's constraint, {constraint}."
         )
+    return low, high
+
+
+def _support(value: Tensor, low: Tensor, high: Tensor) -> tuple[constraints.Constraint, Tensor]:
+    """The range as a Pyro support, and a start in there."""
     support: constraints.Constraint = constraints.real
     if low.isfinite().all():
         support = constraints.interval(low, high) if high.isfinite().all() else constraints.greater_than(low)

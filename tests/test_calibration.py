@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from gps_torch import SubspaceGP, calibrate, select_next
+from gps_torch import SubspaceGP, calibrate, fit, select_next
 from gps_torch.grassmann import distance
 from tests.support import (
     KINDS,
@@ -87,3 +87,24 @@ def test_picks_fall_in_the_gaps_and_a_batch_takes_each_gap_once(kind):
     assert sorted(select_next(model, [0.5, 0.3, 0.3], 3).tolist()) == [0, 1, 2]
     with pytest.raises(ValueError, match="count must be a whole number from 1 to 101"):
         select_next(model, candidates, 102)
+
+
+@pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
+@pytest.mark.parametrize("kind", ["dense", "weighted", "local"])
+@pytest.mark.parametrize(("shift", "options"), [(0, {"nugget": 1e-10}), (1e-8, {}), (1e-6, {})])
+def test_a_twin_of_every_point_changes_neither_the_fit_nor_the_calibration(kind, shift, options):
+    x, function = points(12, 2), family(70, 3, 2)
+    twice = torch.cat([x, x + shift])
+    single, double = (calibrate(fit(make_model(kind, None, z, function(z), **options))) for z in (x, twice))
+    assert len(double.used) == 24
+    assert double.covar_module.lengthscale.item() == pytest.approx(
+        single.covar_module.lengthscale.item(), rel=0.01
+    )
+    assert double.concentration == pytest.approx(single.concentration, rel=0.1)
+
+
+def test_noisy_replicates_are_no_twins():
+    x = points(8, 2).repeat(2, 1)
+    model = SubspaceGP(x, family(70, 3, 2)(x) + 1e-3 * torch.randn(16, 70, 3), learn_nugget=True)
+    with model._without_twins():
+        assert len(model.used) == 16

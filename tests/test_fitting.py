@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from gps_torch import BoundWarning, SubspaceGP, criteria, fit, problems
+from gps_torch import BoundWarning, SubspaceGP, bayes, compare_criteria, criteria, fit, problems
 from tests.support import family, gap, points, rbf, targets
 
 X = points(8)
@@ -129,3 +129,49 @@ def test_a_failure_leaves_the_model_unchanged(failure):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         fit(SubspaceGP(X, BASES), **options)
+
+
+@quietly
+def test_a_kernel_that_appears_twice_stays_whole_and_has_one_prior():
+    prior = gpytorch.priors.LogNormalPrior(-1.0, 1.0)
+    shared = gpytorch.kernels.RBFKernel(lengthscale_prior=prior)
+    model = SubspaceGP(X, BASES, shared + shared * gpytorch.kernels.MaternKernel())
+    raw, before = shared.raw_lengthscale, shared.lengthscale.item()
+    compare_criteria(model, [0.1, 0.2])
+    bayes.svi(model, steps=2, progress=False)
+    assert shared.lengthscale.item() == before
+    mll = criteria.LeaveOneOutDistance(fit(model))
+    assert shared.raw_lengthscale is raw
+    assert (len(X) * mll() - mll.score()).item() == pytest.approx(prior.log_prob(shared.lengthscale).item())
+
+
+@quietly
+def test_the_search_stays_within_a_priors_support():
+    kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=gpytorch.priors.UniformPrior(0.5, 0.9))
+    model = SubspaceGP(X, BASES, kernel)
+    with torch.inference_mode():
+        grid = compare_criteria(model, criteria=[criteria.LeaveOneOutDistance]).lengthscales
+    assert 0.5 < grid.min() < grid.max() < 0.9
+    assert 0.5 < lengthscale(fit(model)) < 0.9
+
+
+@quietly
+def test_fantasy_points_outside_the_first_box_widen_the_bounds():
+    grown = SubspaceGP(X[:2], BASES[:2]).get_fantasy_model(X[2:], BASES[2:])
+    assert lengthscale(fit(grown)) * X[1].item() == pytest.approx(
+        lengthscale(fit(SubspaceGP(X, BASES))), rel=0.02
+    )
+
+
+@quietly
+def test_bounds_follow_the_active_dims_of_an_outer_kernel():
+    x, kernels = torch.cat([1e4 * X, X.flip(0) ** 2], -1), gpytorch.kernels
+    outer = fit(SubspaceGP(x, BASES, kernels.ScaleKernel(kernels.RBFKernel(), active_dims=[0])))
+    plain = fit(SubspaceGP(1e4 * X, BASES, kernels.RBFKernel()))
+    assert outer.covar_module.base_kernel.lengthscale.item() == pytest.approx(lengthscale(plain), rel=0.02)
+
+
+def test_inference_mode_is_refused():
+    model = SubspaceGP(X, BASES)
+    with torch.inference_mode(), pytest.raises(ValueError, match="needs gradients"):
+        fit(model)

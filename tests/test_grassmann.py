@@ -96,3 +96,14 @@ def test_a_million_rows_need_no_square_matrix():
 def test_bad_bases_are_named(x, message):
     with pytest.raises(ValueError, match=message):
         distance(x, torch.eye(4, 2))
+
+
+@pytest.mark.parametrize(("dtype", "length"), [(torch.float64, 1e5), (torch.float32, 100)])
+def test_exp_of_a_long_tangent(dtype, length):
+    frame, angles = torch.linalg.qr(normal(9, 4)).Q, length * torch.tensor([1.0, 0.3], dtype=torch.float64)
+    x, direction = frame.chunk(2, -1)
+    reached, rounding = exp(x.to(dtype), (direction * angles).to(dtype)), torch.finfo(dtype).eps
+    assert gap(reached, x * angles.cos() + direction * angles.sin()) < 100 * length * rounding
+    assert (reached.mT @ reached - torch.eye(2)).abs().max() < 10 * rounding
+    with pytest.raises(ValueError, match="radians long"):
+        exp(x, 1e12 * direction)

@@ -40,7 +40,7 @@ class _LocalModels(Baseline, ABC):
         right = as_bases(train_bases, "train_bases", len(points)).detach()
         left = None if left_bases is None else as_bases(left_bases, "left_bases", len(points)).detach()
         self.weights = NeighborWeights(points.to(right.device), neighbors, scheme)
-        self.local = project(system, points, right, left)
+        self.local = project(system, train_x if self.parameter_names else points, right, left)
         self.global_basis, self._right = factor_bases(right)
         self._left = self._right if left is None else factor_bases(left)[1]
         self.standardize = standardize

@@ -2,7 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import BackwardCFunction
+
+from gps_torch.linalg.autograd import first_order_only
 
 
 def top_eigenpairs(factor: Tensor, t: int) -> tuple[Tensor, Tensor]:
@@ -66,7 +68,7 @@ class _Perturbed(torch.autograd.Function):
         return top.clone(), values[..., : top.shape[-1]].clone()
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: BackwardCFunction, grad_top: Tensor, grad_values: Tensor) -> tuple[Tensor | None, ...]:
         top, vectors, values = list(ctx.saved_tensors)
         return adjoint(vectors, values, grad_top) + top * grad_values.unsqueeze(-2), None, None, None

@@ -3,8 +3,9 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NoReturn, Self
 
 import torch
 from gpytorch.constraints import Positive
@@ -13,13 +14,21 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from gps_torch.distributions import LatentSubspaceProcess, PosteriorSubspaceProcess
-from gps_torch.inputs import Array, UnitBox, as_points, as_tensor, check_device, varies
+from gps_torch.inputs import Array, UnitBox, as_points, as_tensor, check_device, shape_of, varies
 from gps_torch.linalg.dense import identity_like
-from gps_torch.models.design import column_names, distinct_points, first_occurrences, points_by_name
+from gps_torch.models.design import (
+    column_names,
+    distinct_points,
+    first_occurrences,
+    points_by_name,
+    without_twins,
+)
 from gps_torch.models.kernel import DefaultKernel, check_kernel, coincide, correlation, rule_of_thumb
 from gps_torch.models.posterior import SubspacePosterior
 from gps_torch.models.predictive import Folds, PredictiveCovariance
 from gps_torch.storage.training import TrainingBases
+
+_CALL_EVAL = "A model returns its prior in train mode: call model.eval() or fit(model) before predicting."
 
 
 class Prior(LatentSubspaceProcess):
@@ -28,6 +37,14 @@ class Prior(LatentSubspaceProcess):
     def __init__(self, correlation: Tensor, n: int, k: int, points: Tensor) -> None:
         super().__init__(correlation, n, k, validate_args=False)
         self.points = points
+
+    @property
+    def mean(self) -> NoReturn:
+        raise NotImplementedError(f"The prior is uniform, and has no mean. {_CALL_EVAL}")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = f" {_CALL_EVAL}" if hasattr(SubspacePosterior, name) else ""
+        raise AttributeError(f"A model's prior has no attribute {name!r}.{hint}")
 
 
 class SubspaceModel(GP):
@@ -45,6 +62,7 @@ class SubspaceModel(GP):
     """
 
     used: Tensor
+    _cache: dict[str, object]
     size_limit: int | None = None
 
     def __init__(
@@ -59,6 +77,10 @@ class SubspaceModel(GP):
         self.scales_inputs = covar_module is None
         self._concentration = 1.0
         self.register_parameter("raw_nugget", None)
+        if nugget is True:
+            raise ValueError(
+                "nugget is a variance, such as 1e-3. To have one fitted, pass learn_nugget=True."
+            )
         if learn_nugget or (nugget is not None and nugget != 0):
             raw = torch.zeros((), dtype=torch.float64, device="cpu")
             self.raw_nugget = torch.nn.Parameter(raw, requires_grad=learn_nugget)
@@ -109,6 +131,18 @@ class SubspaceModel(GP):
         if len(self.used) < 2:
             raise ValueError("Leaving one out needs at least 2 distinct training points; this model has 1.")
         return self._folds()
+
+    @contextmanager
+    def _without_twins(self) -> Iterator[None]:
+        """Set near-repeats aside: a fold that keeps its point's twin says nothing of a new point."""
+        used, cache = self.used, self._cache
+        kept = without_twins(self.unit_points(self.train_inputs[0]), self.train_coordinates, used)
+        try:
+            if len(kept) < len(used):
+                self.used, self._cache = kept, {}
+            yield
+        finally:
+            self.used, self._cache = used, cache
 
     @property
     def n(self) -> int:
@@ -176,7 +210,7 @@ class SubspaceModel(GP):
 
     def rule_of_thumb(self) -> float:
         """The paper's default length-scale for this design, as a share of the parameters' ranges."""
-        points = self.train_inputs[0]
+        points = self.used_points
         return rule_of_thumb(len(first_occurrences(points).unique()), max(1, int(varies(points).sum())))
 
     def points(self, x: Array, name: str = "x") -> Tensor:
@@ -215,6 +249,7 @@ class SubspaceModel(GP):
         the model stays as it was. With ``strict``, so is data of another shape.
         """
         self._hold(*self._replacement(inputs, targets, strict), rescale=inputs is not None)
+        self.parameter_names = self.parameter_names or column_names(inputs)
 
     def _replacement(
         self, inputs: Array | None, targets: Array | None, strict: bool
@@ -238,7 +273,11 @@ class SubspaceModel(GP):
         One point may come with one (n, k) matrix.
         """
         points = self.points(inputs, "inputs")
-        single = len(getattr(targets, "shape", ())) == 2 and len(points) == 1
+        single = (
+            len(points) == 1
+            and not isinstance(targets, list | tuple)
+            and len(shape_of(targets, "targets")) == 2
+        )
         bases = [targets] if single else targets
         data = self.data.extended(bases, "targets", len(points), self.size_limit)  # type: ignore[arg-type]
         fantasy = copy.deepcopy(self)
@@ -262,7 +301,7 @@ class SubspaceModel(GP):
             box = UnitBox.around(points)
             self.register_buffer("box_origin", box.origin)
             self.register_buffer("box_width", box.width)
-        self._cache: dict[str, object] = {}
+        self._cache = {}
 
     def _hits(self, train: Tensor, points: Tensor) -> Tensor | None:
         """Which training points (..., l, d) pin which targets (..., m, d). With a nugget, none does."""

@@ -94,7 +94,7 @@ class WeightedSubspaceGP(GlobalModel):
         values = self.singular_values
         if targets is not None or singular_values is not None:
             values = _checked(singular_values, len(points), data.k)
-        self._hold(points, data, rescale=inputs is not None)
+        super().set_train_data(inputs, data)  # type: ignore[arg-type]
         self._singular_values = values
 
     def get_fantasy_model(self, inputs: Array, targets: Array, singular_values: Array | None = None) -> Self:
@@ -134,8 +134,10 @@ class WeightedSubspaceGP(GlobalModel):
 
 
 def _checked(singular_values: Array | None, l: int, k: int) -> Tensor:
-    if singular_values is None:
-        raise ValueError("A WeightedSubspaceGP needs the singular_values of its bases, of shape (l, k).")
+    if singular_values is None or isinstance(singular_values, Kernel):
+        raise ValueError(
+            "A WeightedSubspaceGP needs the singular_values (l, k) of its bases, right after them."
+        )
     values = as_tensor(singular_values, "singular_values").detach().clone()
     if values.dim() == 1 and 1 in (l, k) and len(values) == l * k:
         values = values.reshape(l, k)

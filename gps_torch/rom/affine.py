@@ -10,6 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from gps_torch.inputs import Array, as_tensor
 
@@ -42,6 +43,22 @@ def as_sparse(matrix: Matrix, name: str, vector_is_row: bool = False) -> Sparse:
     return scipy.sparse.csr_array(array)
 
 
+class _GradientWatch(TorchFunctionMode):
+    """Notes whether a tensor with a gradient was turned into a plain number, as ``math.exp`` does."""
+
+    cut = False
+
+    def __torch_function__(
+        self, func: Callable, types: object, args: tuple = (), kwargs: dict[str, object] | None = None
+    ) -> object:
+        if (
+            getattr(func, "__name__", "") in ("__float__", "__array__", "item", "tolist")
+            and args[0].requires_grad
+        ):
+            self.cut, args = True, (args[0].detach(), *args[1:])
+        return func(*args, **(kwargs or {}))
+
+
 def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
     """A coefficient at each of the points (m, d), shape (m,)."""
     if not callable(coefficient):
@@ -58,8 +75,9 @@ def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
             values = torch.func.vmap(at)(points)
         except (RuntimeError, TypeError):
             # Branches, NumPy and math cannot be vectorised, but work point by point.
-            values = torch.stack([at(point) for point in points])
-            if points.requires_grad and torch.is_grad_enabled() and not values.requires_grad:
+            with _GradientWatch() as watch:
+                values = torch.stack([at(point) for point in points])
+            if points.requires_grad and torch.is_grad_enabled() and (watch.cut or not values.requires_grad):
                 raise ValueError(
                     f"A coefficient of {name} is not differentiable. Write it with torch functions, "
                     "or detach the parameter points."

@@ -1,6 +1,7 @@
 """To and from pyMOR, whose IRKA and H2 norms are used here. All of it needs the ``pymor`` extra.
 
-A parameter point lists pyMOR's parameters in alphabetical order, as ``Mu.to_numpy`` does.
+A parameter point lists pyMOR's parameters in alphabetical order, as ``Mu.to_numpy`` does. A frame, or a
+model that was trained on one, is matched by name if it has pyMOR's names.
 """
 
 import math
@@ -15,10 +16,11 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import BackwardCFunction
 
 from gps_torch.extras import require
 from gps_torch.inputs import Array, check_count
+from gps_torch.linalg.autograd import first_order_only
 from gps_torch.rom.affine import Coefficient, Sparse, Terms
 from gps_torch.rom.reduced import ReducedModels
 from gps_torch.rom.system import MatrixFunction, ParametricSystem, SystemMatrices
@@ -60,7 +62,10 @@ def from_pymor(model: "LTIModel") -> ParametricSystem:
             "and add D u to the outputs."
         )
     A, B, C, E = (_convert(getattr(model, name), model.parameters) for name in "ABCE")
-    return ParametricSystem(A, B, C, E, d=model.parameters.dim or None)
+    names = [
+        name if size == 1 else f"{name}[{i}]" for name, size in model.parameters.items() for i in range(size)
+    ]
+    return ParametricSystem(A, B, C, E, parameter_names=names or None)
 
 
 def as_system(system: "ParametricSystem | LTIModel") -> ParametricSystem:
@@ -134,7 +139,7 @@ class _Evaluate(torch.autograd.Function):
         return point.new_tensor(np.asarray(f.functional.evaluate(mu)).item())
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: BackwardCFunction, grad: Tensor) -> tuple[Tensor, None]:
         f, mu = ctx.arguments  # type: ignore[attr-defined]
         try:

@@ -10,6 +10,7 @@ from torch import Tensor
 from gps_torch.inputs import Array, as_tensor, check_count
 from gps_torch.linalg.dense import check_dense_size
 from gps_torch.models import LocalSubspaceGP, SubspaceModel
+from gps_torch.models.design import column_names, reordered
 from gps_torch.rom.bridge import as_system
 from gps_torch.rom.projection import ProjectedSystem
 from gps_torch.rom.reduced import ReducedModels
@@ -24,6 +25,8 @@ class PointPredictor(Protocol):
     """A predictor of subspaces without a posterior, such as those of :mod:`gps_torch.baselines`."""
 
     global_basis: Tensor
+
+    parameter_names: tuple[str, ...] | None
 
     def points(self, x: Array) -> Tensor:
         """Checked parameter points (m, d)."""
@@ -97,13 +100,20 @@ class ParametricROM:
     def _projection(self) -> ProjectedSystem:
         sources = [self.system, *(m.data if isinstance(m, SubspaceModel) else m for m in self._models)]
         if list(map(id, sources)) != list(map(id, self._sources)):
-            bases = [_global_basis(model) for model in self._models]
-            self._projected, self._sources = ProjectedSystem(self.system, bases[0], bases[-1]), sources
+            with torch.inference_mode(False):  # What is kept here may enter a graph later.
+                bases = [_global_basis(model) for model in self._models]
+                self._projected, self._sources = ProjectedSystem(self.system, bases[0], bases[-1]), sources
         return self._projected
 
+    @property
+    def _names(self) -> Sequence[str] | None:
+        """The order of a point's entries: the model's if it has names, and otherwise the system's."""
+        return self.model.parameter_names or self.system.parameter_names
+
     def _points(self, x: Array) -> Tensor:
-        # The model reads the points first, since it may know the columns of a frame by name.
         points = self.model.points(x)
+        if self.model.parameter_names is None:
+            points = reordered(points, column_names(x), self._names)
         return self.system.points(points, points.shape[1])
 
     def __call__(self, x: Array) -> ReducedModels:
@@ -120,12 +130,15 @@ class ParametricROM:
 
     def _reduce(self, x: Array, count: int | None) -> ReducedModels:
         points = self._points(x)
-        right, *left = (_coordinates(model, points, count) for model in self._models)
+        right, *left = (
+            _coordinates(model, reordered(points, self._names, model.parameter_names), count)
+            for model in self._models
+        )
         if left and left[0].shape[-1] != right.shape[-1]:
             raise ValueError(
                 f"model has k = {right.shape[-1]} and left_model {left[0].shape[-1]}; they must agree."
             )
-        return self._projection()(points, right, *left)
+        return self._projection()(reordered(points, self._names, self.system.parameter_names), right, *left)
 
     @torch.no_grad()
     def output_bands(

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.inputs import Array, as_points, as_tensor, check_count
+from gps_torch.models.design import column_names, reordered
 from gps_torch.rom.affine import AffineMatrix, Matrix, Sparse, Terms, as_sparse, is_function
 
 MatrixFunction: TypeAlias = Callable[[Tensor], Matrix]
@@ -44,6 +45,8 @@ class ParametricSystem:
         C: Shape (outputs, n), or (n,).
         E: Shape (n, n); the identity by default.
         d: The number of parameters. If given, every point is checked against it.
+        parameter_names: Their names, in the order that the system reads them. A frame or a model that
+            has the same names in another order is then matched by name.
 
     Example:
         >>> laplace = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(50, 50))
@@ -61,8 +64,14 @@ class ParametricSystem:
         E: Matrix | Terms | MatrixFunction | None = None,
         *,
         d: int | None = None,
+        parameter_names: Sequence[str] | None = None,
     ) -> None:
+        self.parameter_names = None if parameter_names is None else tuple(parameter_names)
         self.d = None if d is None else check_count(d, "d")
+        if self.parameter_names is not None:
+            if len(set(self.parameter_names)) != (self.d or len(self.parameter_names)):
+                raise ValueError(f"parameter_names must name each parameter once; got {parameter_names!r}.")
+            self.d = len(self.parameter_names)
         self.operators: dict[str, AffineMatrix | MatrixFunction] = {
             name: value if is_function(value) else AffineMatrix.parse(value, name, name == "C")
             for name, value in zip("EABC", (E, A, B, C), strict=True)
@@ -95,7 +104,9 @@ class ParametricSystem:
                 f"point must be one parameter point, of shape ({self.d or 'd'},); "
                 f"got shape {tuple(vector.shape)}."
             )
-        matrices = {name: self.matrix(name, vector.reshape(-1)) for name in "EABC"}
+        labels = tuple(point.keys()) if hasattr(point, "keys") else None
+        vector = reordered(vector.reshape(1, -1), labels, self.parameter_names)[0]
+        matrices = {name: self.matrix(name, vector) for name in "EABC"}
         _common_size(matrices)
         return SystemMatrices(**matrices)
 
@@ -137,7 +148,7 @@ class ParametricSystem:
         """Checked parameter points (m, d), where ``d`` is what a subspace model expects, if any."""
         if None not in (d, self.d) and d != self.d:
             raise ValueError(f"The system has {self.d} parameter(s), but the subspace model has {d}.")
-        return as_points(x, "x", d or self.d)
+        return reordered(as_points(x, "x", d or self.d), column_names(x), self.parameter_names)
 
 
 def sparse_lu(matrix: Sparse) -> scipy.sparse.linalg.SuperLU:

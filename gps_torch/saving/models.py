@@ -61,7 +61,7 @@ def save(model: SubspaceModel, path: str | os.PathLike[str]) -> None:
         "attachments": attachments,
         "kernel": kernel,
     }
-    # The basis comes first, so that a model which maps this file can be saved over it.
+    # The basis comes first, so that it keeps its place for other models that map this file.
     arrays: dict[str, Tensor | Streamed] = {}
     if isinstance(basis, DaskBasis):
         arrays["global_basis"] = Streamed((basis.n, basis.rank), basis.row_blocks())
@@ -71,7 +71,14 @@ def save(model: SubspaceModel, path: str | os.PathLike[str]) -> None:
     arrays |= {f"model/{name}": value for name, value in _own_state(model).items()}
     if isinstance(model, WeightedSubspaceGP):
         header["methods"], arrays["singular_values"] = model.methods, model.singular_values
-    write(Path(path).expanduser(), header, arrays)
+    path = Path(path).expanduser().resolve()
+    write(path, header, arrays)
+    if isinstance(basis, DaskBasis) and basis.origin == str(path):
+        # The file that the model was reading is gone, so it reads the new one from here on.
+        with read(path) as archive:
+            model.data = TrainingBases(
+                DaskBasis.mapped(archive.mapped("global_basis")), model.train_coordinates
+            )
 
 
 def load(

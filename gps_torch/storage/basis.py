@@ -112,8 +112,8 @@ class StandardBasis(GlobalBasis):
     @property
     def matrix(self) -> Tensor:
         raise ValueError(
-            "A LocalSubspaceGP has no global basis. Its coordinates are the bases themselves: "
-            "use posterior.mean, and project a system onto that with gps_torch.rom.project."
+            "A LocalSubspaceGP has no global basis. Its coordinates are the bases themselves, "
+            "so use posterior.mean. ParametricROM takes the model as it is."
         )
 
     def lift(self, coordinates: Tensor) -> Tensor:

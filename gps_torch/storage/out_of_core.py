@@ -1,6 +1,7 @@
 """A global basis for training bases that do not fit in memory, through Dask."""
 
 import math
+import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Self, cast
 
@@ -32,7 +33,12 @@ class DaskBasis(GlobalBasis):
     Q is never stored: a product with it is one pass over X. T comes from a tall-and-skinny QR of X.
     Where X is nearly rank-deficient, X T is orthonormal to a few digits only, and R mends that.
     What would be an n-sized tensor is a lazy Dask array.
+
+    Attributes:
+        origin: The saved model's file that it reads, if any.
     """
+
+    origin: str | None = None
 
     def __init__(
         self, source: "DaskArray", factors: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
@@ -43,7 +49,9 @@ class DaskBasis(GlobalBasis):
     @classmethod
     def mapped(cls, matrix: np.memmap) -> Self:
         """A Q that lies in a file."""
-        return cls(_lazy(matrix, _block_rows(matrix.shape[1]), "the global basis"))
+        basis = cls(_lazy(matrix, _block_rows(matrix.shape[1]), "the global basis"))
+        basis.origin = os.path.realpath(str(matrix.filename))
+        return basis
 
     @classmethod
     def factor(cls, items: list[Array], n: int, k: int, name: str) -> tuple[Self, Tensor]:
@@ -99,6 +107,7 @@ class DaskBasis(GlobalBasis):
         rows, k = self.source.chunks[0][0], coordinates.shape[-1]
         added = [_lazy(item, rows, f"{name}[{i}]") for i, item in enumerate(items)]
         basis, blocks = self.factor([*self.lift(coordinates), *added], self.n, k, f"(train_bases + {name})")
+        basis.origin = self.origin
         return basis, blocks.to(coordinates.device)
 
     def to(self, device: torch.device) -> Self:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
-from gps_torch import SubspaceGP, fit
+from gps_torch import SubspaceGP, WeightedSubspaceGP, fit
 from tests.support import KINDS, assert_same_predictions, family, gap, make_model, points, rbf, targets
 
 X = points(8, 2)
@@ -184,3 +184,36 @@ def test_sizes_past_the_limits_are_refused_at_once():
         _ = posterior.covariance_matrix
     with pytest.raises(ValueError, match="coarser grid"):
         make_model("dense").paths(targets(60_000, 2))
+
+
+def test_cell_arrays_and_series_of_bases():
+    cells = np.empty((1, len(X)), object)
+    for i, basis in enumerate(BASES.numpy()):
+        cells[0, i] = basis
+    for bases in (cells, cells[0], pd.Series(cells[0])):
+        assert_same_predictions(SubspaceGP(X, bases), SubspaceGP(X, BASES))
+    with pytest.raises(ValueError, match="hsplit"):
+        SubspaceGP(X, np.hstack(list(BASES.numpy())))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_names_come_with_new_data_and_are_read_from_rows_and_dicts(kind):
+    model = make_model(kind, x=X)
+    wanted = model([0.2, 0.7]).mean
+    model.set_train_data(pd.DataFrame(X.numpy(), columns=["a", "b"]))
+    row = {"b": 0.7, "a": 0.2}
+    for target in (row, pd.Series(row), pd.DataFrame([row]), {"b": [0.7], "a": [0.2]}):
+        assert gap(model(target).mean, wanted) < 1e-9
+    with pytest.raises(ValueError, match=r"lacks the columns \['a'\]"):
+        model(pd.Series({"b": 0.7, "A": 0.2}))
+
+
+def test_likely_slips_are_explained():
+    prior = SubspaceGP(X, BASES)(X)
+    for name, kind in (("mean", NotImplementedError), ("radius", AttributeError)):
+        with pytest.raises(kind, match=r"model\.eval"):
+            getattr(prior, name)
+    with pytest.raises(ValueError, match="learn_nugget=True"):
+        SubspaceGP(X, BASES, nugget=True)
+    with pytest.raises(ValueError, match="right after them"):
+        WeightedSubspaceGP(X, BASES, rbf(0.5))

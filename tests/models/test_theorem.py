@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gps_torch import SubspaceGP
-from gps_torch.criteria import LeaveOneOutDensity, LeaveOneOutDistance
+from gps_torch.criteria import LeaveOneOutDensity, LeaveOneOutDistance, MarginalLikelihood
 from gps_torch.distributions import MACG
 from gps_torch.grassmann import distance, orthonormalize
 from gps_torch.linalg import krylov
@@ -303,3 +303,23 @@ def test_folds_solved_one_by_one_agree_with_the_shared_solver(monkeypatch):
     shared = error_and_slope()
     monkeypatch.setattr("gps_torch.models.theorem.COARSEST", 0.0)
     torch.testing.assert_close(error_and_slope(), shared, rtol=1e-8, atol=0)
+
+
+@pytest.mark.parametrize(("l", "k"), [(40, 2), (24, 3), (33, 8)])
+@pytest.mark.parametrize("smoothness", [None, 2.5])
+def test_one_shared_mode_beside_noisy_ones(l, k, smoothness):
+    # The spectrum then spans up to twelve orders, and the Lanczos space gives false Ritz values.
+    x, bases = points(l), torch.randn(l, 100, k, dtype=torch.float64)
+    bases[:, :, 0] = bases[0, :, 0]
+    model = SubspaceGP(x, bases, smoothness and kernels.MaternKernel(smoothness)).eval()
+    posterior = model(torch.cat([targets(25), x + 1e-3, x + 1e-4]))
+    assert gap(posterior.mean, posterior.principal_components(k + 1)[0][..., :k]) < 1e-6
+
+
+@pytest.mark.parametrize("l", [6, 30], ids=["dense", "iterative"])
+def test_second_derivatives_are_refused_where_they_would_be_wrong(l):
+    model = small_model(n=70, l=l, lengthscale=1.5 / l)[0]
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.functional.hessian(lambda x: model(x).mean[0, 0].square().sum(), targets(1))
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.grad(MarginalLikelihood(model)(), list(model.parameters()), create_graph=True)

@@ -13,7 +13,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from gps_torch import problems, rom
+from gps_torch import SubspaceGP, problems, rom
 from gps_torch.inputs import as_bases
 
 
@@ -121,3 +121,16 @@ def test_irka_interpolates_at_the_mirrored_poles():
     assert rom.irka(system, x[1], 3, start=model, maxit=1).converged.all()
     with pytest.warns(UserWarning, match="did not converge"):
         assert not rom.irka(system, x[1], 3, maxit=1).converged.any()
+
+
+def test_vector_arrays_serve_as_true_states_and_as_one_new_basis():
+    problem = problems.reaction_diffusion(20)
+    x, space = problem.design(3), NumpyVectorSpace(20)
+    states = [space.from_numpy(problem.snapshots(point).numpy()) for point in x]
+    bases = [vectors[:2] for vectors in states]
+    model = SubspaceGP(x[:2], bases[:2]).get_fantasy_model(x[2], bases[2])
+    models = rom.ParametricROM(problem.system, model)(x)
+    reduced = models.simulate(problem.dt, problem.steps).states
+    assert torch.equal(
+        models.state_error(reduced, states), models.state_error(reduced, [v.to_numpy() for v in states])
+    )

@@ -1,4 +1,5 @@
 import copy
+import math
 import pickle
 from functools import partial
 
@@ -186,3 +187,21 @@ def test_bad_input(toy, weighted):
         rom.ParametricROM(PROBLEM.system, weighted, SubspaceGP(TRAIN_X, BASES[..., :2]))(X)
     with pytest.raises(ValueError, match="the subspace model has 1"):
         rom.ParametricROM(toy.system, SubspaceGP(toy.x[:, 0], toy.V))(toy.x[:, 0])
+
+
+def test_a_coefficient_that_is_only_partly_torch_gives_no_wrong_gradient():
+    system = rom.ParametricSystem([(lambda p: -p[1] * math.exp(p[0]), np.eye(3))], np.ones(3), np.ones(3))
+    x = torch.tensor([[0.5, 2.0]], dtype=torch.float64)
+    assert rom.project(system, x, np.eye(3, 1)).A.item() == pytest.approx(-2 * math.exp(0.5))
+    with pytest.raises(ValueError, match="not differentiable"):
+        rom.project(system, x.requires_grad_(), np.eye(3, 1))
+
+
+def test_a_projection_made_in_inference_mode_serves_gradients_later():
+    problem = problems.reaction_diffusion(20)
+    x = problem.design(6)
+    model = SubspaceGP(x, [problem.snapshots(point)[:, ::20] for point in x])
+    with torch.inference_mode():
+        reduce = rom.ParametricROM(problem.system, model)
+    point = torch.tensor([0.8], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda p: reduce(p).A[0].trace(), point)

@@ -164,3 +164,11 @@ def test_a_cluster_gives_the_same_answer_also_after_a_worker_is_killed(tmp_path,
         )
         save(model, tmp_path / "model.gps")
     assert_equals_the_model_in_memory(load(tmp_path / "model.gps"), reference)
+
+
+def test_a_model_is_loaded_extended_and_saved_over_its_own_file(tmp_path):
+    save(SubspaceGP(X[:7], da.from_array(BASES[:7]), rbf(0.6)), tmp_path / "model.gps")
+    model = load(tmp_path / "model.gps").get_fantasy_model(X[7], BASES[7])
+    for _ in range(2):
+        save(model, tmp_path / "model.gps")
+        assert_equals_the_model_in_memory(model, SubspaceGP(X, BASES, rbf(0.6)))
