@@ -45,7 +45,7 @@ def times(x: Tensor, bases: Tensor, targets: Tensor, factor: int, rounds: int) -
     small, large = _jobs(x, bases, targets), _jobs(x, bases.repeat(1, factor, 1), targets)
     rows = []
     for work in small:
-        first, second = race({1: small[work], factor: large[work]}, rounds).values()
+        first, second = race({1: small[work], factor: large[work]}, rounds, pause=0).values()
         rows.append([work, f"{1e3 * first:,.1f} ms", f"{1e3 * second:,.1f} ms", f"{second / first:.2f}"])
     n = bases.shape[1]
     return markdown(["work", f"n = {n:,}", f"n = {factor * n:,}", "ratio"], rows)
@@ -85,7 +85,7 @@ def main() -> None:
     """Print the table of times, and the peaks of memory."""
     parser = argparse.ArgumentParser("python -m benchmarks.growth", description=__doc__)
     add_data_option(parser)
-    parser.add_argument("--rounds", type=int, default=3, help="the best of this many runs counts")
+    parser.add_argument("--rounds", type=int, default=7, help="the best of this many runs counts")
     options = parser.parse_args()
     with one_line_errors(parser):
         study = anemometer(21, options.data)

@@ -36,14 +36,17 @@ def race(jobs: Mapping[Key, Callable[[], object]], rounds: int, pause: float = 0
 
 
 class PeakMemory:
-    """Samples the resident memory of some processes together, by default this one, every 2 ms.
+    """Samples the resident memory of some processes together, by default this one, every 5 ms.
+
+    With ``files=False``, pages that only mirror a mapped file are left out, if the system can tell.
 
     Attributes:
         peak: The most that was seen within the ``with`` block, in bytes.
         growth: How far that lies above the memory at its start.
     """
 
-    def __init__(self, pids: Sequence[int] = ()) -> None:
+    def __init__(self, pids: Sequence[int] = (), files: bool = True) -> None:
+        self._files = files
         self._processes = [psutil.Process(pid) for pid in pids or [os.getpid()] if psutil.pid_exists(pid)]
         self._done, self._thread = threading.Event(), threading.Thread(target=self._watch)
 
@@ -59,9 +62,10 @@ class PeakMemory:
         self.growth = self.peak - self._start
 
     def _watch(self) -> None:
-        while not self._done.wait(0.002):
+        while not self._done.wait(0.005):
             with suppress(psutil.NoSuchProcess):
                 self.peak = max(self.peak, self._resident())
 
     def _resident(self) -> int:
-        return sum(process.memory_info().rss for process in self._processes if process.is_running())
+        sizes = [process.memory_info() for process in self._processes if process.is_running()]
+        return sum(size.rss - (0 if self._files else getattr(size, "shared", 0)) for size in sizes)

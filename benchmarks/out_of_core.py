@@ -38,7 +38,7 @@ def run(x: Tensor, bases: Tensor, targets: Tensor, repeats: int, folder: Path, w
     files, rows, found = write_bases(bases, repeats, folder), [], {}
 
     def step(name: str, job: Callable[[], object]) -> object:
-        with PeakMemory() as driver, PeakMemory(workers) as cluster:
+        with PeakMemory(files=False) as driver, PeakMemory(workers) as cluster:
             took = seconds(lambda: found.update({name: job()}))
         rows.append([name, f"{took:.1f} s", f"{cluster.peak / 1e9:.2f} GB", f"{driver.growth / 1e9:.2f} GB"])
         return found[name]

@@ -40,11 +40,6 @@ class MappedFile:
         path = os.path.abspath(str(array.filename))
         return cls(path, offset, array.shape, array.strides, array.dtype, _fingerprint(array))
 
-    @property
-    def ndim(self) -> int:
-        """The number of axes."""
-        return len(self.shape)
-
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[np.generic]:
         # The map is closed after each read, so that its pages do not count against a worker's memory.
         try:
@@ -57,6 +52,22 @@ class MappedFile:
         if part is None:
             raise OSError(f"The bases in {self.path} have changed since the model was built. Build it again.")
         return part
+
+
+@dataclass(frozen=True)
+class MappedColumns:
+    """Matrices in files, side by side. One task reads some rows of them all, so no part changes workers."""
+
+    files: tuple[MappedFile, ...]
+    dtype, ndim = np.dtype(np.float64), 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows of one, and the columns of all."""
+        return self.files[0].shape[0], sum(file.shape[1] for file in self.files)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> NDArray[np.float64]:
+        return np.hstack([file[index[:1]] for file in self.files], dtype=self.dtype)[:, index[1]]
 
 
 def is_mapped(value: object) -> bool:

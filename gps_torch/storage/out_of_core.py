@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch import Tensor
 from gps_torch.extras import require
 from gps_torch.inputs import Array
 from gps_torch.storage.basis import RANK_TOLERANCE, GlobalBasis, as_blocks
-from gps_torch.storage.mapped import MappedFile, is_mapped
+from gps_torch.storage.mapped import MappedColumns, MappedFile, is_mapped
 
 if TYPE_CHECKING:
     from dask.array import Array as DaskArray
@@ -49,7 +49,7 @@ class DaskBasis(GlobalBasis):
     @classmethod
     def mapped(cls, matrix: np.memmap) -> Self:
         """A Q that lies in a file."""
-        basis = cls(_lazy(matrix, _block_rows(matrix.shape[1]), "the global basis"))
+        basis = cls(_lazy([matrix], _block_rows(matrix.shape[1]), "the global basis"))
         basis.origin = os.path.realpath(str(matrix.filename))
         return basis
 
@@ -57,9 +57,7 @@ class DaskBasis(GlobalBasis):
     def factor(cls, items: list[Array], n: int, k: int, name: str) -> tuple[Self, Tensor]:
         """Factor the bases as Q C in two passes. Returns Q and the blocks of C, (l, r, k)."""
         da = require("dask.array", "dask")
-        rows = _block_rows(k * len(items))
-        parts = [_lazy(item, rows, f"{name}[{i}]") for i, item in enumerate(items)]
-        source = da.concatenate(parts, axis=1).rechunk((rows, -1))
+        source = _lazy(items, _block_rows(k * len(items)), name)
         # Only R is asked for, so Dask frees each block of its own Q as soon as it is made.
         triangle, finite = da.compute(da.linalg.tsqr(source)[1], da.isfinite(source).all(axis=0))
         if not finite.all():
@@ -104,9 +102,8 @@ class DaskBasis(GlobalBasis):
 
     def extended(self, coordinates: Tensor, items: list[Array], name: str) -> tuple["DaskBasis", Tensor]:
         """Factor all the bases again. An update would have to read all the files as well."""
-        rows, k = self.source.chunks[0][0], coordinates.shape[-1]
-        added = [_lazy(item, rows, f"{name}[{i}]") for i, item in enumerate(items)]
-        basis, blocks = self.factor([*self.lift(coordinates), *added], self.n, k, f"(train_bases + {name})")
+        every, k = [*self.lift(coordinates), *items], coordinates.shape[-1]
+        basis, blocks = self.factor(every, self.n, k, f"(train_bases + {name})")
         basis.origin = self.origin
         return basis, blocks.to(coordinates.device)
 
@@ -147,19 +144,23 @@ def _block_rows(columns: int) -> int:
     return max(math.ceil(BLOCK_BYTES / 8 / columns), 4 * columns)
 
 
-def _lazy(item: object, rows: int, name: str) -> "DaskArray":
-    """One matrix as a float64 Dask array, in blocks of whole rows."""
+def _lazy(items: Sequence[object], rows: int, name: str) -> "DaskArray":
+    """Matrices side by side as a float64 Dask array, in blocks of whole rows."""
     da = require("dask.array", "dask")
-    if isinstance(item, np.memmap) and is_mapped(item):
-        file = MappedFile.of(item)
-        array = da.from_array(
-            file, (rows, -1), asarray=False, meta=np.empty((0, 0), file.dtype), inline_array=True
+    files = [MappedFile.of(item) for item in items if isinstance(item, np.memmap) and is_mapped(item)]
+    if len(files) == len(items) and all(file.dtype.kind in "fiub" for file in files):
+        columns = MappedColumns(tuple(files))
+        return da.from_array(columns, (rows, -1), asarray=False, meta=np.empty((0, 0)), inline_array=True)
+    parts = []
+    for i, item in enumerate(items):
+        array = item.detach().cpu().numpy() if isinstance(item, Tensor) else item
+        array = array if hasattr(array, "dtype") else np.asarray(array)
+        if array.dtype.kind not in "fiub":
+            raise ValueError(f"{name}[{i}] has type {array.dtype}, but must be real, not complex or text.")
+        parts.append(
+            _lazy([array], rows, name) if is_mapped(array) else da.asarray(array).rechunk((rows, -1))
         )
-    else:
-        array = da.asarray(item.detach().cpu().numpy() if isinstance(item, Tensor) else item)
-    if array.dtype.kind not in "fiub":
-        raise ValueError(f"{name} has type {array.dtype}, but must be real, not complex or text.")
-    return array.rechunk((rows, -1)).astype(np.float64)
+    return da.concatenate(parts, axis=1).astype(np.float64).rechunk((rows, -1))
 
 
 def _shared(matrix: NDArray[np.float64]) -> object:
