@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_leaves
 from gps_torch import SubspaceGP, calibrate, criteria, fit, grassmann, load, save, select_next
 from gps_torch.distributions import MACG, GrassmannUniform, LatentSubspaceProcess, SequentialSubspaceProcess
 from gps_torch.models import scalar
-from tests.support import KINDS, family, gap, make_model, rbf, spectra, targets
+from tests.support import KINDS, family, gap, make_model, rbf, small_model, spectra, targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -133,6 +133,14 @@ def test_models(kind):
     inputs = data(kind)
     with elsewhere():
         assert all(result.isfinite().all() for result in use_model(kind, *inputs))
+
+
+@pytest.mark.parametrize("l", [33, 104], ids=["subspace iteration", "Lanczos"])
+def test_the_solvers_that_start_in_float32(l):
+    model, test = small_model(120, 8, l, 3, 0.2)[0], targets(2, 3)
+    with elsewhere():
+        backward(model(test).mean[:, 0], criteria.LeaveOneOutDistance(model)())
+    assert model.covar_module.raw_lengthscale.grad.isfinite().all()
 
 
 def test_building_fitting_and_saving(tmp_path):

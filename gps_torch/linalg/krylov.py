@@ -1,7 +1,4 @@
-"""Block Krylov solvers for a batch of pencils (D G D, B) that share G and B.
-
-Vectors are rows, shape (m, p, N), so that a step is two matrix products for the whole batch. A
-vector a is kept with its image b = B a, which gives B's inner product without B itself.
+"""Block Lanczos solvers for a batch of pencils.
 
 The spectrum falls quickly after the k-th eigenvalue, so a few Lanczos blocks capture all of it that
 is large. One Rayleigh-Ritz step then gives both a first answer and a preconditioner, and each
@@ -10,52 +7,17 @@ residuals are in float64 and decide the accuracy, so the Lanczos space may be bu
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from gps_torch.linalg.dense import diagonal, triangular_inverse
+from gps_torch.linalg.dense import diagonal
+from gps_torch.linalg.pencil import Pencil, allowed_errors, orthonormal_rows, whitening
 from gps_torch.linalg.spectral import inverse_gaps
 
 MOST_STEPS = 8
 """The corrections after which a problem counts as not converged."""
-
-COARSEST = 3e-7
-"""Nor has a problem converged if rounding alone may turn its subspace by more than this, in radians."""
-
-
-@dataclass(frozen=True)
-class Pencil:
-    """The eigenproblems D G D a = lambda B a, one for each diagonal matrix D.
-
-    Attributes:
-        gram: G, shape (N, N).
-        inverse: B^-1, shape (N, N).
-        rounding: A bound on the absolute error of a product with B^-1, for a vector of length one.
-        scale: The diagonals of D, at most 1 in size, shape (m, 1, N).
-        downdate: W, shape (m, k, N), if problem i has B^-1 - W_i'W_i in place of B^-1.
-    """
-
-    gram: Tensor
-    inverse: Tensor
-    rounding: Tensor
-    scale: Tensor
-    downdate: Tensor | None = None
-
-    def apply(self, a: Tensor) -> Tensor:
-        """D G D a."""
-        return ((a * self.scale) @ self.gram).mul_(self.scale)
-
-    def solve(self, b: Tensor) -> Tensor:
-        """B^-1 b."""
-        a = b @ self.inverse
-        return a if self.downdate is None else a.baddbmm_(b.bmm(self.downdate.mT), self.downdate, alpha=-1)
-
-    def __getitem__(self, index: Tensor | slice) -> Self:
-        downdate = None if self.downdate is None else self.downdate[index]
-        return replace(self, scale=self.scale[index], downdate=downdate)
 
 
 class Space:
@@ -89,11 +51,9 @@ class Space:
         """Add the block with these images.
 
         They are normalised before the solve, and without B, so that no rounding error of the solve is
-        amplified. Directions that are made of rounding errors stay short, and do no harm.
+        amplified.
         """
-        gram, limits = b.bmm(b.mT), torch.finfo(b.dtype)
-        diagonal(gram).mul_(1 + 2 * b.shape[-2] * limits.eps).add_(limits.eps**3)
-        b = triangular_inverse(torch.linalg.cholesky_ex(gram).L).bmm(b)
+        b = orthonormal_rows(b)
         a, start, stop = self.pencil.solve(b), self._filled, self._filled + b.shape[-2]
         self._metric[:, start:stop, :stop] = _coefficients(b, [*self.a, a])
         own = self._metric[:, start:stop, start:stop]
@@ -137,12 +97,6 @@ class Space:
         return values.neg_(), vectors.mT.bmm(whiten), slack.where(factored.unsqueeze(-1), torch.nan)
 
 
-def whitening(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse Cholesky factors of a batch of matrices, and which of them have one."""
-    tril, info = torch.linalg.cholesky_ex(gram)
-    return triangular_inverse(tril), info == 0
-
-
 def leading_subspace(pencil: Pencil, space: Space, k: int, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
     """The invariant subspace of each pencil's k leading eigenvalues.
 
@@ -161,9 +115,9 @@ def leading_subspace(pencil: Pencil, space: Space, k: int, tolerance: float) -> 
     top = ritz[:, :k]
     gaps = top - ritz[:, k : k + 1]
     gains = torch.nn.functional.pad((top.unsqueeze(-1) - ritz[:, None, k:]).reciprocal_(), (k, 0))
-    floor = pencil.rounding / top.double()
-    allowed = (tolerance + 30 * floor[:, -1:]).clamp_max_(COARSEST) * (gaps / top) - floor
-    allowed.masked_fill_((top <= 0) | (gaps <= space.pencil.rounding), -1)
+    allowed = allowed_errors(ritz, k, pencil.rounding, tolerance).masked_fill_(
+        gaps <= space.pencil.rounding, -1
+    )
 
     def residual(a: Tensor, b: Tensor, product: Tensor) -> Tensor:
         quotient = torch.linalg.solve_ex(b.bmm(a.mT), product.bmm(a.mT), left=False).result
@@ -208,6 +162,8 @@ def shifted_solve(
     solution = _coefficients(rough_rhs, space.a).bmm(rows.mT) * gains
     allowed = (tolerance + 30 * pencil.rounding / values[:, -1:]) * torch.linalg.vector_norm(solution, dim=-1)
     allowed *= 1 - ritz[:, :1] / values
+    # Where the space's rounding comes near a gap, the sizes of its corrections mean nothing.
+    allowed.masked_fill_(values - ritz[:, :1] <= 10 * space.pencil.rounding, -1)
     first = deflated(rhs + _combine(solution.bmm(rows), space.products), *locked) / values.unsqueeze(-1)
     z, _, converged = _correct(
         pencil, space, (rows, gains, rough_values, slack), first, allowed, residual, [rhs, values, *locked]

@@ -19,7 +19,9 @@ from gps_torch.linalg.dense import (
     orthonormal_factor,
     triangular_inverse,
 )
-from gps_torch.linalg.krylov import Pencil, Space, leading_subspace, shifted_solve, whitening
+from gps_torch.linalg.krylov import Space, leading_subspace, shifted_solve
+from gps_torch.linalg.pencil import Pencil, whitening
+from gps_torch.linalg.power import iterate_subspace, wide_block_size
 from gps_torch.linalg.spectral import adjoint, inverse_gaps, with_fixed_signs
 
 FLOAT32_LOSS = 2**29
@@ -43,6 +45,10 @@ class Attempt(NamedTuple):
     blocks: int
 
 
+POWER = Attempt(torch.float32, 1)
+"""One wide block, which is subspace iteration."""
+
+
 def _rounded(tensor: Tensor) -> Tensor:
     """In float32, less the entries whose products would be subnormal, which are very slow."""
     return torch.nn.functional.hardshrink(tensor.float(), 1e-12)
@@ -63,7 +69,7 @@ class SignalSolver:
     gram: Tensor
     tril: Tensor
     k: int
-    _starts: dict[torch.dtype, tuple[Tensor, Tensor, Tensor | None]] = field(default_factory=dict)
+    _starts: dict[tuple[torch.dtype, int], tuple[Tensor, Tensor, Tensor | None]] = field(default_factory=dict)
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -88,6 +94,11 @@ class SignalSolver:
             return careful
         return [Attempt(torch.float32, blocks), *careful]
 
+    def forward_attempts(self, leave_out: bool) -> list[Attempt]:
+        """The same for the eigenproblem itself. A fold's spectrum is too flat for subspace iteration."""
+        attempts = self.attempts(leave_out)
+        return attempts if leave_out or self.small or len(self.gram) > 800 else [POWER, *attempts[1:]]
+
     @cached_property
     def _folds_suit_float32(self) -> bool:
         """A fold's gap at the cut is of the order of its squared noise, which is 1 / B_ii^2."""
@@ -103,22 +114,27 @@ class SignalSolver:
         downdate = triangular_inverse(cholesky(own)) @ self._block_rows(self.inverse)[folds]
         return Pencil(self.gram, self.inverse, self.rounding, scale, downdate)
 
-    def space(self, pencil: Pencil, attempt: Attempt, p: int) -> Space:
-        """An empty space for blocks of p vectors."""
-        if attempt.dtype == torch.float32:
-            downdate = None if pencil.downdate is None else _rounded(pencil.downdate)
-            pencil = Pencil(*self._in_float32, _rounded(pencil.scale), downdate)
-        return Space(pencil, attempt.blocks * p)
+    def rounded(self, pencil: Pencil, attempt: Attempt) -> Pencil:
+        """The problems in the precision of an attempt."""
+        if attempt.dtype == torch.float64:
+            return pencil
+        downdate = None if pencil.downdate is None else _rounded(pencil.downdate)
+        return Pencil(*self._in_float32, _rounded(pencil.scale), downdate)
 
     def solve(self, weights: Tensor, folds: Tensor | None, attempt: Attempt) -> tuple[Tensor, Tensor, Tensor]:
         """Eigenvectors as rows (m, k, r), eigenvalues (m, k), and which converged."""
         pencil = self.pencil(weights, folds)
-        space = self.space(pencil, attempt, block_size(self.k))
-        if folds is None:
-            self._start_targets(space)
+        rough = self.rounded(pencil, attempt)
+        if attempt == POWER:
+            start = self._target_start(rough, wide_block_size(self.k))[2]
+            a, b, converged = iterate_subspace(pencil, rough, start, self.k, self.tolerance)
         else:
-            self._start_folds(space, folds)
-        a, b, converged = leading_subspace(pencil, space, self.k, self.tolerance)
+            space = Space(rough, attempt.blocks * block_size(self.k))
+            if folds is None:
+                space.start(*self._target_start(rough, block_size(self.k)))
+            else:
+                space.extend(self._fold_start(rough, folds))
+            a, b, converged = leading_subspace(pencil, space, self.k, self.tolerance)
         metric = a.bmm(b.mT)
         # A space that has lost its orthogonality has false Ritz values. Their vectors come out short or
         # parallel to others, with residuals that are small for that reason alone.
@@ -129,25 +145,24 @@ class SignalSolver:
         inverses, rotation = torch.linalg.eigh(whiten.bmm(metric).bmm(whiten.mT).nan_to_num_(0, 0, 0))
         return rotation.mT.bmm(whiten).bmm(rows), inverses.reciprocal_(), converged & factored
 
-    def _start_targets(self, space: Space) -> None:
-        """One start for all targets. Its product with G D is linear in v, so its parts are kept."""
-        scale = space.pencil.scale
-        if scale.dtype not in self._starts:
-            a, b = (part.to(scale.dtype) for part in self._smoothest)
+    def _target_start(self, pencil: Pencil, p: int) -> tuple[Tensor, Tensor, Tensor]:
+        """One start for all targets: a, B a and D G D a. G D a is linear in v, so its parts are kept."""
+        scale = pencil.scale
+        if (scale.dtype, p) not in self._starts:
+            a, b = (part.to(scale.dtype) for part in self._smoothest(p))
             shares = a.unflatten(-1, (-1, self.k)).transpose(0, 1)
-            parts = None if self.k < 8 else (shares @ self._block_rows(space.pencil.gram)).flatten(1)
-            self._starts[scale.dtype] = a, b, parts
-        a, b, parts = self._starts[scale.dtype]
+            parts = None if self.k < 8 else (shares @ self._block_rows(pencil.gram)).flatten(1)
+            self._starts[scale.dtype, p] = a, b, parts
+        a, b, parts = self._starts[scale.dtype, p]
         if parts is None:
-            space.start(a, b, space.pencil.apply(a))
-        else:
-            space.start(a, b, (scale[:, 0, :: self.k] @ parts).view(-1, *a.shape).mul_(scale))
+            return a, b, pencil.apply(a)
+        return a, b, (scale[:, 0, :: self.k] @ parts).view(-1, *a.shape).mul_(scale)
 
-    def _start_folds(self, space: Space, folds: Tensor) -> None:
-        """Start each fold from the subspace that it leaves out."""
-        own = self._block_rows(space.pencil.gram)[folds]
+    def _fold_start(self, pencil: Pencil, folds: Tensor) -> Tensor:
+        """Images that start each fold from the subspace that it leaves out."""
+        own = self._block_rows(pencil.gram)[folds]
         image = torch.nn.functional.pad(own, (0, 0, 0, block_size(self.k) - self.k))
-        space.extend(image.add_(self._random_images.to(own), alpha=1e-2).mul_(space.pencil.scale))
+        return image.add_(self._random_images.to(own), alpha=1e-2).mul_(pencil.scale)
 
     @cached_property
     def _in_float32(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -156,7 +171,7 @@ class SignalSolver:
 
     @cached_property
     def _random_images(self) -> Tensor:
-        return self._random @ self.gram
+        return self._random(block_size(self.k)) @ self.gram
 
     def _block_rows(self, matrix: Tensor) -> Tensor:
         return matrix.unflatten(0, (-1, self.k))
@@ -166,19 +181,17 @@ class SignalSolver:
         """The absolute error of a product with B^-1, for a vector of length one."""
         return torch.finfo(self.tril.dtype).eps * torch.linalg.matrix_norm(self.inverse)
 
-    @cached_property
-    def _random(self) -> Tensor:
+    def _random(self, p: int) -> Tensor:
         size = len(self.gram)
-        rows = np.random.default_rng(0).standard_normal((block_size(self.k), size)) / size**0.5
+        rows = np.random.default_rng(0).standard_normal((p, size)) / size**0.5
         return torch.as_tensor(rows, device=self.gram.device)
 
-    @cached_property
-    def _smoothest(self) -> tuple[Tensor, Tensor]:
+    def _smoothest(self, p: int) -> tuple[Tensor, Tensor]:
         """B's lowest eigenvectors, roughly, and their images: the likeliest coefficients a posteriori."""
-        vectors = self._random.mT
+        vectors = random = self._random(p).mT
         for _ in range(6):
             vectors = orthonormal_factor(self.inverse @ vectors)
-        image = vectors + 1e-2 * self._random.mT
+        image = vectors + 1e-2 * random
         whitened = orthonormal_factor(torch.linalg.solve_triangular(self.tril, image, upper=False))
         a = torch.linalg.solve_triangular(self.tril.mT, whitened, upper=True)
         return a.mT.contiguous(), (self.tril @ whitened).mT.contiguous()
@@ -221,7 +234,7 @@ class _Leading(torch.autograd.Function):
         parts: Sequence[slice | Tensor] = solver.chunks(m)
         # Inference mode spares each of the many small operations its bookkeeping.
         with torch.inference_mode():
-            for attempt in solver.attempts(leave_out):
+            for attempt in solver.forward_attempts(leave_out):
                 for part in parts:
                     rows, values[part], converged[part] = solver.solve(
                         weights[part], None if folds is None else folds[part], attempt
@@ -279,7 +292,7 @@ def _outside_adjoint(
     for attempt in solver.attempts(pencil.downdate is not None):
         part = failed if len(failed) < len(y) else slice(None)
         problems, pair = pencil[part], (locked[0][part], locked[1][part])
-        space = solver.space(problems, attempt, solver.k)
+        space = Space(solver.rounded(problems, attempt), attempt.blocks * solver.k)
         z[part], solved = shifted_solve(problems, space, values[part], pair, rhs[part], 25 * solver.tolerance)
         failed = failed[solved.logical_not().nonzero().flatten()]
         if len(failed) == 0:

@@ -16,7 +16,7 @@ from gps_torch.linalg.dense import (
     log_det,
     map_chunks,
 )
-from gps_torch.linalg.krylov import COARSEST
+from gps_torch.linalg.pencil import COARSEST
 from gps_torch.linalg.signal import SignalSolver, iterate, worth_iterating
 from gps_torch.models.predictive import Folds, PredictiveCovariance
 from gps_torch.models.scalar import ScalarProcess, unit_weights

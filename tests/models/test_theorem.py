@@ -7,11 +7,11 @@ from gpytorch import kernels
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gps_torch import SubspaceGP
+from gps_torch import SubspaceGP, pod, problems
 from gps_torch.criteria import LeaveOneOutDensity, LeaveOneOutDistance, MarginalLikelihood
 from gps_torch.distributions import MACG
 from gps_torch.grassmann import distance, orthonormalize
-from gps_torch.linalg import krylov
+from gps_torch.linalg import krylov, power
 from gps_torch.linalg.signal import worth_iterating
 from gps_torch.models.predictive import Folds, PredictiveCovariance
 from tests.support import (
@@ -183,6 +183,32 @@ def test_unconverged_targets_go_to_the_dense_solvers(monkeypatch):
     model, x, bases = small_model(*SIZES["iterative"])
     assert_matches_theorem(model, x, bases, targets(2, 3))
     assert gradcheck_model(model, lambda m, t: projector(m(t).mean)[:, 0, :3], [targets(2, 3)])
+
+
+def test_what_subspace_iteration_leaves_goes_to_lanczos(monkeypatch, no_dense_solver):
+    monkeypatch.setattr(power, "ROUGH_STEPS", 0)
+    monkeypatch.setattr(power, "MOST_STEPS", 1)
+    model, x, bases = small_model(*SIZES["iterative, large"])
+    wanted = torch.stack([top(theorem(model.covar_module, x, bases, t)[0], 8) for t in targets(2, 3)])
+    assert gap(model(targets(2, 3)).mean, wanted) < 1e-8
+
+
+def test_lanczos_in_float32_on_a_still_larger_problem():
+    posterior = small_model(120, 8, 104, 3, 0.2)[0](targets(5, 3))
+    assert gap(posterior.mean, posterior.principal_components(9)[0][..., :8]) < 1e-7
+
+
+def test_gradients_where_the_last_eigenvalue_is_lost_in_float32(monkeypatch):
+    problem, x = problems.heat_blocks(196), targets(59, 3, seed=2)
+    model = SubspaceGP(x, [pod(problem.snapshots(p), 6)[0] for p in problem.from_unit(x)], rbf(1.0)).eval()
+    test_x, probe = targets(100, 3).requires_grad_(), torch.randn(196, 6, dtype=torch.float64)
+
+    def slopes():
+        return torch.autograd.grad((model(test_x).mean.mT @ probe).square().sum(), test_x)[0]
+
+    iterative = slopes()
+    monkeypatch.setattr("gps_torch.models.theorem.worth_iterating", lambda k, l: False)
+    assert ((iterative - slopes()).norm(dim=-1) / iterative.norm(dim=-1)).max() < 1e-5
 
 
 def test_an_unconverged_adjoint_goes_to_the_dense_solver(monkeypatch):
