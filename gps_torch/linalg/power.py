@@ -18,7 +18,7 @@ MOST_STEPS = 4
 
 def wide_block_size(k: int) -> int:
     """A step shrinks the error by lambda_(p+1) / lambda_k, which at this p is commonly below 1e-2."""
-    return k + max(8, 3 * k // 4)
+    return k + max(8, 3 * k // 5)
 
 
 def iterate_subspace(

@@ -94,10 +94,10 @@ class SignalSolver:
             return careful
         return [Attempt(torch.float32, blocks), *careful]
 
-    def forward_attempts(self, leave_out: bool) -> list[Attempt]:
-        """The same for the eigenproblem itself. A fold's spectrum is too flat for subspace iteration."""
-        attempts = self.attempts(leave_out)
-        return attempts if leave_out or self.small or len(self.gram) > 800 else [POWER, *attempts[1:]]
+    def forward_attempts(self, count: int, leave_out: bool) -> list[Attempt]:
+        """The same for ``count`` eigenproblems. For a few targets, the calls cost more than the products."""
+        attempts, few = self.attempts(leave_out), count <= 4 and len(self.gram) <= 800
+        return [POWER, *attempts[1:]] if few and not (leave_out or self.small) else attempts
 
     @cached_property
     def _folds_suit_float32(self) -> bool:
@@ -234,7 +234,7 @@ class _Leading(torch.autograd.Function):
         parts: Sequence[slice | Tensor] = solver.chunks(m)
         # Inference mode spares each of the many small operations its bookkeeping.
         with torch.inference_mode():
-            for attempt in solver.forward_attempts(leave_out):
+            for attempt in solver.forward_attempts(m, leave_out):
                 for part in parts:
                     rows, values[part], converged[part] = solver.solve(
                         weights[part], None if folds is None else folds[part], attempt

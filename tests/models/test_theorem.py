@@ -338,8 +338,10 @@ def test_one_shared_mode_beside_noisy_ones(l, k, smoothness):
     x, bases = points(l), torch.randn(l, 100, k, dtype=torch.float64)
     bases[:, :, 0] = bases[0, :, 0]
     model = SubspaceGP(x, bases, smoothness and kernels.MaternKernel(smoothness)).eval()
-    posterior = model(torch.cat([targets(25), x + 1e-3, x + 1e-4]))
-    assert gap(posterior.mean, posterior.principal_components(k + 1)[0][..., :k]) < 1e-6
+    test_x = torch.cat([targets(25), x + 1e-3, x + 1e-4])
+    wanted = model(test_x).principal_components(k + 1)[0][..., :k]
+    for size in (len(test_x), 4):
+        assert gap(torch.cat([model(part).mean for part in test_x.split(size)]), wanted) < 1e-6
 
 
 @pytest.mark.parametrize("l", [6, 30], ids=["dense", "iterative"])
