@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NoReturn, Self
+from typing import Self
 
 import torch
 from gpytorch.constraints import Positive
@@ -26,25 +26,8 @@ from gps_torch.models.design import (
 from gps_torch.models.kernel import DefaultKernel, check_kernel, coincide, correlation, rule_of_thumb
 from gps_torch.models.posterior import SubspacePosterior
 from gps_torch.models.predictive import Folds, PredictiveCovariance
+from gps_torch.models.prior import Prior
 from gps_torch.storage.training import TrainingBases
-
-_CALL_EVAL = "A model returns its prior in train mode: call model.eval() or fit(model) before predicting."
-
-
-class Prior(LatentSubspaceProcess):
-    """A model's prior, which remembers its points so that a criterion can tell whose they are."""
-
-    def __init__(self, correlation: Tensor, n: int, k: int, points: Tensor) -> None:
-        super().__init__(correlation, n, k, validate_args=False)
-        self.points = points
-
-    @property
-    def mean(self) -> NoReturn:
-        raise NotImplementedError(f"The prior is uniform, and has no mean. {_CALL_EVAL}")
-
-    def __getattr__(self, name: str) -> NoReturn:
-        hint = f" {_CALL_EVAL}" if hasattr(SubspacePosterior, name) else ""
-        raise AttributeError(f"A model's prior has no attribute {name!r}.{hint}")
 
 
 class SubspaceModel(GP):

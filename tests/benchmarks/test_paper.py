@@ -80,7 +80,8 @@ def test_unstable_models_are_counted_and_not_averaged():
 
 
 @pytest.mark.parametrize("k", [10, 20])
-def test_the_anemometers_state_errors(data_folder, k):
+def test_the_anemometers_state_errors(data_folder, k, tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("GPS_TORCH_CACHE", str(tmp_path_factory.getbasetemp() / "anemometer"))
     # From an independent NumPy rendering of the paper: GPS, subspace interpolation and global POD.
     wanted = {10: (1.6e-3, 6.5e-3, 3.2e-3), 20: (1.5e-3, 9.9e-3, 3.4e-4)}[k]
     setup = setups.PAPER[f"anemometer1-k{k}"](data_folder)
