@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 from gps_torch import SubspaceGP, calibrate, criteria, fit, grassmann, load, save, select_next
 from gps_torch.distributions import MACG, GrassmannUniform, LatentSubspaceProcess, SequentialSubspaceProcess
+from gps_torch.linalg.columns import Columns
 from gps_torch.models import scalar
 from tests.support import KINDS, family, gap, make_model, rbf, small_model, spectra, targets
 
@@ -69,6 +70,14 @@ def test_the_check_sees_a_mistake_in_a_backward_pass():
     x.register_hook(lambda grad: grad + torch.zeros(2, device="meta"))
     with pytest.raises(AssertionError, match="did not follow"), elsewhere():
         x.sum().backward()
+
+
+def test_the_cheap_forms_of_a_large_gram_matrix():
+    blocks = torch.randn(250, 400, 4, dtype=torch.float64) * torch.logspace(0, -30, 400).unsqueeze(-1) / 30
+    with elsewhere():
+        columns = Columns.of(blocks)
+        assert columns.root.isfinite().all()
+        assert columns.combine(columns.gram[:2]).isfinite().all()
 
 
 def use_geometry(device):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
@@ -27,6 +28,16 @@ def identity_like(matrix: Tensor) -> Tensor:
 def diagonal(matrix: Tensor) -> Tensor:
     """The diagonal of each matrix in a batch."""
     return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def in_float32(tensor: Tensor) -> Tensor:
+    """In float32, less the entries whose products would be subnormal, which are very slow."""
+    return torch.nn.functional.hardshrink(tensor.float(), 1e-12)
+
+
+def fixed_normals(count: int, size: int, device: torch.device) -> Tensor:
+    """Gaussian rows of about unit length. They never change, and leave the user's seed alone."""
+    return torch.as_tensor(np.random.default_rng(0).standard_normal((count, size)) / size**0.5, device=device)
 
 
 def orthonormal_factor(matrix: Tensor) -> Tensor:

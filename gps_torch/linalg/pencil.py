@@ -5,6 +5,7 @@ vector a is kept with its image b = B a, which gives B's inner product without B
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import torch
@@ -21,14 +22,14 @@ class Pencil:
     """The eigenproblems D G D a = lambda B a, one for each diagonal matrix D.
 
     Attributes:
-        gram: G, shape (N, N).
+        factors: One or two matrices whose product is G, shape (N, N).
         inverse: B^-1, shape (N, N).
         rounding: A bound on the absolute error of a product with B^-1, for a vector of length one.
         scale: The diagonals of D, at most 1 in size, shape (m, 1, N).
         downdate: W, shape (m, k, N), if problem i has B^-1 - W_i'W_i in place of B^-1.
     """
 
-    gram: Tensor
+    factors: tuple[Tensor, ...]
     inverse: Tensor
     rounding: Tensor
     scale: Tensor
@@ -36,7 +37,7 @@ class Pencil:
 
     def apply(self, a: Tensor) -> Tensor:
         """D G D a."""
-        return ((a * self.scale) @ self.gram).mul_(self.scale)
+        return reduce(torch.matmul, self.factors, a * self.scale).mul_(self.scale)
 
     def solve(self, b: Tensor) -> Tensor:
         """B^-1 b."""

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from gps_torch.linalg.autograd import first_order_only
+from gps_torch.linalg.columns import Columns
 from gps_torch.linalg.dense import (
     cholesky,
     chunks,
     diagonal_blocks,
+    fixed_normals,
     identity_like,
+    in_float32,
     orthonormal_factor,
     triangular_inverse,
 )
@@ -49,27 +51,28 @@ POWER = Attempt(torch.float32, 1)
 """One wide block, which is subspace iteration."""
 
 
-def _rounded(tensor: Tensor) -> Tensor:
-    """In float32, less the entries whose products would be subnormal, which are very slow."""
-    return torch.nn.functional.hardshrink(tensor.float(), 1e-12)
-
-
 @dataclass(frozen=True, eq=False)
 class SignalSolver:
     """What all targets share. None of it carries a gradient.
 
     Attributes:
-        columns: C, shape (r, kl).
-        gram: G = C'C, shape (kl, kl).
+        columns: C and G.
         tril: The Cholesky factor of B, shape (kl, kl).
-        k: The size of a block, and the number of eigenpairs.
     """
 
-    columns: Tensor
-    gram: Tensor
+    columns: Columns
     tril: Tensor
-    k: int
     _starts: dict[tuple[torch.dtype, int], tuple[Tensor, Tensor, Tensor | None]] = field(default_factory=dict)
+
+    @property
+    def k(self) -> int:
+        """The size of a block, and the number of eigenpairs."""
+        return self.columns.k
+
+    @property
+    def gram(self) -> Tensor:
+        """G, shape (kl, kl)."""
+        return self.columns.gram
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -109,17 +112,17 @@ class SignalSolver:
         """The problems for some weights; with ``folds``, those points are left out in turn."""
         scale = weights.unsqueeze(-1).expand(-1, -1, self.k).reshape(len(weights), 1, -1)
         if folds is None:
-            return Pencil(self.gram, self.inverse, self.rounding, scale)
+            return Pencil((self.gram,), self.inverse, self.rounding, scale)
         own = diagonal_blocks(self.inverse, self.k)[folds]
         downdate = triangular_inverse(cholesky(own)) @ self._block_rows(self.inverse)[folds]
-        return Pencil(self.gram, self.inverse, self.rounding, scale, downdate)
+        return Pencil((self.gram,), self.inverse, self.rounding, scale, downdate)
 
     def rounded(self, pencil: Pencil, attempt: Attempt) -> Pencil:
         """The problems in the precision of an attempt."""
         if attempt.dtype == torch.float64:
             return pencil
-        downdate = None if pencil.downdate is None else _rounded(pencil.downdate)
-        return Pencil(*self._in_float32, _rounded(pencil.scale), downdate)
+        downdate = None if pencil.downdate is None else in_float32(pencil.downdate)
+        return Pencil(*self._in_float32, in_float32(pencil.scale), downdate)
 
     def solve(self, weights: Tensor, folds: Tensor | None, attempt: Attempt) -> tuple[Tensor, Tensor, Tensor]:
         """Eigenvectors as rows (m, k, r), eigenvalues (m, k), and which converged."""
@@ -139,7 +142,7 @@ class SignalSolver:
         # A space that has lost its orthogonality has false Ritz values. Their vectors come out short or
         # parallel to others, with residuals that are small for that reason alone.
         converged &= torch.linalg.matrix_norm(metric - identity_like(metric)) < 0.05
-        rows = a.mul_(pencil.scale) @ self.columns.mT
+        rows = self.columns.combine(a.mul_(pencil.scale))
         # Solving for 1 / lambda leaves the eigenvectors orthonormal however widely lambda ranges.
         whiten, factored = whitening(rows.bmm(rows.mT))
         inverses, rotation = torch.linalg.eigh(whiten.bmm(metric).bmm(whiten.mT).nan_to_num_(0, 0, 0))
@@ -150,8 +153,10 @@ class SignalSolver:
         scale = pencil.scale
         if (scale.dtype, p) not in self._starts:
             a, b = (part.to(scale.dtype) for part in self._smoothest(p))
-            shares = a.unflatten(-1, (-1, self.k)).transpose(0, 1)
-            parts = None if self.k < 8 else (shares @ self._block_rows(pencil.gram)).flatten(1)
+            shares, (first, *rest) = a.unflatten(-1, (-1, self.k)).transpose(0, 1), pencil.factors
+            parts = None
+            if self.k >= 8:
+                parts = reduce(torch.matmul, rest, shares @ self._block_rows(first)).flatten(1)
             self._starts[scale.dtype, p] = a, b, parts
         a, b, parts = self._starts[scale.dtype, p]
         if parts is None:
@@ -160,18 +165,21 @@ class SignalSolver:
 
     def _fold_start(self, pencil: Pencil, folds: Tensor) -> Tensor:
         """Images that start each fold from the subspace that it leaves out."""
-        own = self._block_rows(pencil.gram)[folds]
+        first, *rest = pencil.factors
+        own = reduce(torch.matmul, rest, self._block_rows(first)[folds])
         image = torch.nn.functional.pad(own, (0, 0, 0, block_size(self.k) - self.k))
         return image.add_(self._random_images.to(own), alpha=1e-2).mul_(pencil.scale)
 
     @cached_property
-    def _in_float32(self) -> tuple[Tensor, Tensor, Tensor]:
-        """G, B^-1 and the rounding error."""
-        return _rounded(self.gram), _rounded(self.inverse), (FLOAT32_LOSS * self.rounding).float()
+    def _in_float32(self) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
+        """The factors of G, B^-1 and the rounding error."""
+        root = self.columns.root
+        factors = (in_float32(self.gram),) if root is None else (root.mT, root)
+        return factors, in_float32(self.inverse), (FLOAT32_LOSS * self.rounding).float()
 
     @cached_property
     def _random_images(self) -> Tensor:
-        return self._random(block_size(self.k)) @ self.gram
+        return fixed_normals(block_size(self.k), len(self.gram), self.gram.device) @ self.gram
 
     def _block_rows(self, matrix: Tensor) -> Tensor:
         return matrix.unflatten(0, (-1, self.k))
@@ -181,14 +189,9 @@ class SignalSolver:
         """The absolute error of a product with B^-1, for a vector of length one."""
         return torch.finfo(self.tril.dtype).eps * torch.linalg.matrix_norm(self.inverse)
 
-    def _random(self, p: int) -> Tensor:
-        size = len(self.gram)
-        rows = np.random.default_rng(0).standard_normal((p, size)) / size**0.5
-        return torch.as_tensor(rows, device=self.gram.device)
-
     def _smoothest(self, p: int) -> tuple[Tensor, Tensor]:
         """B's lowest eigenvectors, roughly, and their images: the likeliest coefficients a posteriori."""
-        vectors = random = self._random(p).mT
+        vectors = random = fixed_normals(p, len(self.gram), self.gram.device).mT
         for _ in range(6):
             vectors = orthonormal_factor(self.inverse @ vectors)
         image = vectors + 1e-2 * random
@@ -228,7 +231,7 @@ class _Leading(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor, Tensor]:
         solver = make_solver()
         m, k = len(weights), solver.k
-        vectors, values = weights.new_empty(m, k, len(solver.columns)), weights.new_empty(m, k)
+        vectors, values = weights.new_empty(m, k, len(solver.columns.matrix)), weights.new_empty(m, k)
         converged = weights.new_empty(m, dtype=torch.bool)
         folds = torch.arange(m, device=weights.device) if leave_out else None
         parts: Sequence[slice | Tensor] = solver.chunks(m)
@@ -265,7 +268,7 @@ class _Leading(torch.autograd.Function):
             chosen = solved[part]
             pencil = solver.pencil(weights[chosen], chosen if leave_out else None)
             top, spectrum, grad = vectors.mT[chosen], values[chosen], grad_vectors.mT[chosen]
-            overlap = top @ solver.columns
+            overlap = top @ solver.columns.matrix
             y = pencil.solve(overlap * pencil.scale)
             # dL = sum_j x_j' dS v_j. Inside the subspace x has a closed form; outside it needs a solve.
             inside = grad @ top.mT
@@ -285,7 +288,7 @@ def _outside_adjoint(
     """C'x and z = B^-1 D C'x, where (lambda_j - S) x_j = grad_j outside the leading subspace."""
     y, overlap = top
     root = values.sqrt().unsqueeze(-1)
-    projected = grad @ solver.columns
+    projected = grad @ solver.columns.matrix
     locked = y / root, overlap * pencil.scale / root
     rhs, failed = projected * pencil.scale, torch.arange(len(y), device=y.device)
     z = torch.empty_like(rhs)
@@ -300,8 +303,8 @@ def _outside_adjoint(
     x_overlap = ((z * pencil.scale) @ solver.gram).add_(projected).div_(values.unsqueeze(-1))
     for i in failed.tolist():
         single = pencil[i : i + 1]
-        rows = solver.columns * single.scale
+        rows = solver.columns.matrix * single.scale
         spectrum, vectors = torch.linalg.eigh(-single.solve(rows) @ rows.mT)
-        x_overlap[i] = adjoint(vectors, -spectrum, grad[i : i + 1].mT)[0].mT @ solver.columns
+        x_overlap[i] = adjoint(vectors, -spectrum, grad[i : i + 1].mT)[0].mT @ solver.columns.matrix
         z[i] = single.solve(x_overlap[i] * single.scale)[0]
     return x_overlap, z

@@ -6,13 +6,13 @@ from torch import Tensor
 
 from gps_torch.distributions import PosteriorSubspaceProcess
 from gps_torch.inputs import Array, check_count
+from gps_torch.linalg.columns import Columns
 from gps_torch.linalg.dense import check_dense_size, diagonal, triangular_inverse
 from gps_torch.models.base import SubspaceModel
 from gps_torch.models.cache import check_correlations, checked_process, remember
 from gps_torch.models.predictive import Folds, PredictiveCovariance
 from gps_torch.models.scalar import Interpolation, ScalarProcess, underflow
 from gps_torch.models.theorem import Conditioned, ExactCovariance, ExactFolds, FoldCovariance
-from gps_torch.storage.training import Columns
 
 SIZE_LIMIT = 10_000
 """The default limit on k l. A matrix of that order takes 0.8 GB, and a model holds about five."""

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gps_torch.linalg.columns import Columns
 from gps_torch.linalg.dense import (
     block_precision,
     cholesky,
@@ -21,7 +22,6 @@ from gps_torch.linalg.signal import SignalSolver, iterate, worth_iterating
 from gps_torch.models.predictive import Folds, PredictiveCovariance
 from gps_torch.models.scalar import ScalarProcess, unit_weights
 from gps_torch.storage.basis import GlobalBasis
-from gps_torch.storage.training import Columns
 
 
 def signal_factor(columns: Tensor, weights: Tensor, tril: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def signal_factor(columns: Tensor, weights: Tensor, tril: Tensor) -> Tensor:
 
 def _solver(columns: Columns, correlation_inverse: Tensor) -> SignalSolver:
     tril = cholesky(block_precision(columns.gram, correlation_inverse.detach()))
-    return SignalSolver(columns.matrix, columns.gram, tril, columns.k)
+    return SignalSolver(columns, tril)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.inputs import Array, as_real, check_rank, split_bases
-from gps_torch.linalg.dense import orthonormal_factor, side_by_side
+from gps_torch.linalg.dense import orthonormal_factor
 from gps_torch.storage.basis import DenseBasis, GlobalBasis, StandardBasis
 from gps_torch.storage.out_of_core import DaskBasis, is_out_of_core
 
@@ -97,21 +97,6 @@ class TrainingBases:
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """The coordinates of the distinct training bases side by side, C (r, kl), and G = C'C."""
-
-    matrix: Tensor
-    gram: Tensor
-    k: int
-
-    @classmethod
-    def of(cls, blocks: Tensor) -> Self:
-        """From the blocks (l, r, k)."""
-        matrix = side_by_side(blocks).contiguous()
-        return cls(matrix, matrix.mT @ matrix, blocks.shape[-1])
 
 
 def _check_size(k: int, l: int, limit: int) -> None:
