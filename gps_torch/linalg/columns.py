@@ -9,10 +9,10 @@ from torch import Tensor
 from gps_torch.linalg.dense import fixed_normals, in_float32, side_by_side
 
 PANEL_ROWS = 200
-"""C is cut into panels of at least this many rows. Thinner products would run below full speed."""
+"""C is cut into panels of at least this many rows. More panels skip more zeros, but take more calls."""
 
 SMALLEST_COMPRESSED = 1000
-"""Below this k l, two thin products take as long as one with G."""
+"""No short root is sought below this k l, where the rank of G is seldom a small part of its size."""
 
 
 @dataclass(frozen=True, eq=False)

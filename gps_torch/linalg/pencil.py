@@ -4,6 +4,7 @@ Vectors are rows, shape (m, p, N), so that a step is two matrix products for the
 vector a is kept with its image b = B a, which gives B's inner product without B itself.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
@@ -35,9 +36,14 @@ class Pencil:
     scale: Tensor
     downdate: Tensor | None = None
 
+    def map_gram(self, combine_rows: Callable[[Tensor], Tensor]) -> Tensor:
+        """What a function that picks or combines the rows of a matrix gives for G."""
+        first, *rest = self.factors
+        return reduce(torch.matmul, rest, combine_rows(first))
+
     def apply(self, a: Tensor) -> Tensor:
         """D G D a."""
-        return reduce(torch.matmul, self.factors, a * self.scale).mul_(self.scale)
+        return self.map_gram(lambda gram: (a * self.scale) @ gram).mul_(self.scale)
 
     def solve(self, b: Tensor) -> Tensor:
         """B^-1 b."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -153,10 +153,10 @@ class SignalSolver:
         scale = pencil.scale
         if (scale.dtype, p) not in self._starts:
             a, b = (part.to(scale.dtype) for part in self._smoothest(p))
-            shares, (first, *rest) = a.unflatten(-1, (-1, self.k)).transpose(0, 1), pencil.factors
+            shares = a.unflatten(-1, (-1, self.k)).transpose(0, 1)
             parts = None
             if self.k >= 8:
-                parts = reduce(torch.matmul, rest, shares @ self._block_rows(first)).flatten(1)
+                parts = pencil.map_gram(lambda gram: shares @ self._block_rows(gram)).flatten(1)
             self._starts[scale.dtype, p] = a, b, parts
         a, b, parts = self._starts[scale.dtype, p]
         if parts is None:
@@ -165,8 +165,7 @@ class SignalSolver:
 
     def _fold_start(self, pencil: Pencil, folds: Tensor) -> Tensor:
         """Images that start each fold from the subspace that it leaves out."""
-        first, *rest = pencil.factors
-        own = reduce(torch.matmul, rest, self._block_rows(first)[folds])
+        own = pencil.map_gram(lambda gram: self._block_rows(gram)[folds])
         image = torch.nn.functional.pad(own, (0, 0, 0, block_size(self.k) - self.k))
         return image.add_(self._random_images.to(own), alpha=1e-2).mul_(pencil.scale)
 

@@ -46,7 +46,7 @@ class GlobalModel(SubspaceModel):
         solver = remember(
             self._cache, "solver", lambda: Conditioned.factor(self.columns, scalar).solver, matrix
         )
-        state = Conditioned(self.columns, scalar, solver)
+        state = Conditioned(scalar, solver)
         nearest = self.distances(points).argmin(-1) if underflow(result.weights).any() else None
         return ExactCovariance(self.data.basis, state, result.weights, result.noise, nearest), result
 

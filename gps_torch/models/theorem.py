@@ -41,19 +41,22 @@ class Conditioned:
     """The training data under given hyperparameters: all that does not depend on the target.
 
     Attributes:
-        columns: C and G.
         scalar: The factored K, which carries any gradient.
         solver: The factored B, which carries none.
     """
 
-    columns: Columns
     scalar: ScalarProcess
     solver: SignalSolver
 
     @classmethod
     def factor(cls, columns: Columns, scalar: ScalarProcess) -> Self:
         """Form and factor B."""
-        return cls(columns, scalar, _solver(columns, scalar.inverse))
+        return cls(scalar, _solver(columns, scalar.inverse))
+
+    @property
+    def columns(self) -> Columns:
+        """C and G."""
+        return self.solver.columns
 
     @cached_property
     def precision_tril(self) -> Tensor:
