@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from gps_torch.linalg.dense import check_dense_size, identity_like, log_det
+from gps_torch.inputs import check_dense_size
+from gps_torch.linalg.dense import identity_like, log_det
 from gps_torch.linalg.spectral import top_eigenpairs
 
 

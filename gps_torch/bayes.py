@@ -25,14 +25,15 @@ from tqdm import trange
 
 from gps_torch.criteria import Criterion, MarginalLikelihood
 from gps_torch.fitting import resolve_criterion
+from gps_torch.fitting.priors import sites_of
 from gps_torch.inputs import Array, check_count
-from gps_torch.mixture import PosteriorMixture
-from gps_torch.models import SubspaceModel
-from gps_torch.priors import call_with, sites_of
+from gps_torch.models import Model
+from gps_torch.models.mixture import PosteriorMixture
+from gps_torch.models.trial import Trial, redirected
 
 __all__ = ["HyperparameterModel", "HyperparameterPosterior", "PosteriorMixture", "nuts", "svi"]
 
-Likelihood: TypeAlias = Callable[[SubspaceModel], Criterion] | Criterion
+Likelihood: TypeAlias = Callable[[Model], Criterion] | Criterion
 Result = TypeVar("Result")
 
 
@@ -50,10 +51,12 @@ class HyperparameterModel:
             densities of the data, so the width of their posterior means little.
     """
 
-    def __init__(self, model: SubspaceModel, criterion: Likelihood = MarginalLikelihood) -> None:
+    redirect = False
+
+    def __init__(self, model: Model, criterion: Likelihood = MarginalLikelihood) -> None:
         self.criterion = resolve_criterion(model, criterion)
         self.model = model
-        self.sites = sites_of(model)
+        self.sites, self.redirect = sites_of(model), self.criterion.trial().redirect
 
     def __call__(self) -> dict[str, Tensor]:
         """Run the Pyro model, and return the values of its sites."""
@@ -76,17 +79,23 @@ class HyperparameterModel:
     def log_joint(self, values: Mapping[str, Tensor]) -> Tensor:
         """The log-likelihood plus the log-prior at one value of each site. It is -inf where that fails."""
         try:
-            total = self.evaluate(values, self.criterion.score)
+            total = self._on_a_copy(values, lambda criterion: criterion.score())
         except torch.linalg.LinAlgError:
             total = self.sites[0].start.new_full((), math.nan)
         total = total + sum(site.log_prior(values[site.name]) for site in self.sites)
         return torch.where(total.isnan(), -math.inf, total)
 
     def evaluate(self, values: Mapping[str, Tensor], function: Callable[[], Result]) -> Result:
-        """Call ``function`` while the model holds these values of the sites, differentiably."""
-        return call_with(
+        """Call ``function`` as if the model held these values of the sites, differentiably."""
+        return redirected(
             self.model, {site.raw_name: site.raw(values[site.name]) for site in self.sites}, function
         )
+
+    def _on_a_copy(self, values: Mapping[str, Tensor], function: Callable[[Criterion], Result]) -> Result:
+        with self.model.lock:
+            raw = {name: value.clone() for name, value in self.criterion.named_parameters()}
+            trial = Trial(self.criterion, self.redirect)
+        return trial.call(raw | {f"model.{s.raw_name}": s.raw(values[s.name]) for s in self.sites}, function)
 
 
 class HyperparameterPosterior:
@@ -137,12 +146,12 @@ class HyperparameterPosterior:
         """
         model, count = self.pyro_model.model, min(check_count(count, "count"), len(self))
         rows = [{name: v[i * len(self) // count] for name, v in self.samples.items()} for i in range(count)]
-        return PosteriorMixture([self.pyro_model.evaluate(row, lambda: model.predict(x)) for row in rows])
+        return model.average([self.pyro_model._on_a_copy(row, lambda c: c.model.predict(x)) for row in rows])
 
 
 @torch.enable_grad()
 def nuts(
-    model: SubspaceModel,
+    model: Model,
     criterion: Likelihood = MarginalLikelihood,
     *,
     num_samples: int = 200,
@@ -170,7 +179,7 @@ def nuts(
 
 @torch.enable_grad()
 def svi(
-    model: SubspaceModel,
+    model: Model,
     criterion: Likelihood = MarginalLikelihood,
     *,
     steps: int = 400,

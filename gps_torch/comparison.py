@@ -10,16 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from gps_torch import criteria as known
 from gps_torch.criteria import Criterion
-from gps_torch.extras import require
-from gps_torch.fitting import resolve_criterion
-from gps_torch.inputs import Array, as_tensor
-from gps_torch.models import SubspaceModel
+from gps_torch.fitting import check_model, progress_bar, resolve_criterion
+from gps_torch.fitting.priors import allowed_ranges
+from gps_torch.inputs import Array, as_tensor, require
+from gps_torch.models import Model
 from gps_torch.plots import new_axes
-from gps_torch.priors import allowed_ranges, call_with
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,9 +81,9 @@ class Comparison:
 
 @torch.no_grad()
 def compare_criteria(
-    model: SubspaceModel,
+    model: Model,
     lengthscales: Array | None = None,
-    criteria: Sequence[Callable[[SubspaceModel], Criterion] | Criterion] | None = None,
+    criteria: Sequence[Callable[[Model], Criterion] | Criterion] | None = None,
     *,
     progress: bool | None = None,
 ) -> Comparison:
@@ -107,7 +105,7 @@ def compare_criteria(
         (5, 0.4)
         >>> ax = comparison.plot()
     """
-    chosen = _all_for(model) if criteria is None else criteria
+    chosen = _all_for(check_model(model)) if criteria is None else criteria
     if not isinstance(chosen, Sequence) or not chosen:
         raise ValueError(
             f"criteria must be a list of one or more criteria, or None for all; got {criteria!r}."
@@ -115,13 +113,14 @@ def compare_criteria(
     made = [resolve_criterion(model, item) for item in chosen]
     trials = _trials(model, lengthscales)
     scores: dict[str, Tensor] = {}
-    total, delay = len(made) * len(trials), 0 if progress else 3
-    with tqdm(desc="Comparing", total=total, disable=progress is False, delay=delay) as bar:
+    with progress_bar(progress, desc="Comparing", total=len(made) * len(trials)) as bar:
         for criterion in made:
-            name = type(criterion).__name__
-            values = []
+            name, trial, values = type(criterion).__name__, criterion.trial(), []
             for raw in trials.values():
-                values.append(_evaluate(criterion, raw))
+                try:
+                    values.append(float(trial.call(raw, Criterion.__call__)))
+                except torch.linalg.LinAlgError:
+                    values.append(np.nan)
                 bar.update()
             if not np.isfinite(values).any():
                 raise ValueError(f"{name} is not finite at any of these length-scales. Try shorter ones.")
@@ -131,14 +130,12 @@ def compare_criteria(
     return Comparison(torch.from_numpy(np.array(list(trials))), scores)
 
 
-def _all_for(model: SubspaceModel) -> list[type[Criterion]]:
-    if not isinstance(model, SubspaceModel):
-        raise ValueError(f"compare_criteria takes a model, such as SubspaceGP(x, bases); got {model!r}.")
+def _all_for(model: Model) -> list[type[Criterion]]:
     classes = [getattr(known, name) for name in known.__all__]
     return [item for item in classes if not inspect.isabstract(item) and isinstance(model, item.model_class)]
 
 
-def _trials(model: SubspaceModel, lengthscales: Array | None) -> dict[float, dict[str, Tensor]]:
+def _trials(model: Model, lengthscales: Array | None) -> dict[float, dict[str, Tensor]]:
     """For each length-scale, the raw parameters that give it, under their names in a criterion."""
     found = [entry for entry in model.named_parameters_and_constraints() if entry[0].endswith("lengthscale")]
     if not found:
@@ -160,10 +157,3 @@ def _trials(model: SubspaceModel, lengthscales: Array | None) -> dict[float, dic
                 f"The length-scale {scale:g} lies outside the kernel's constraint or prior. Leave it out."
             )
     return trials
-
-
-def _evaluate(criterion: Criterion, raw: dict[str, Tensor]) -> float:
-    try:
-        return float(call_with(criterion, raw, criterion))
-    except torch.linalg.LinAlgError:
-        return float("nan")

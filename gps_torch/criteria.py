@@ -16,6 +16,7 @@ Example:
 
 import math
 from abc import ABC, abstractmethod
+from typing import Protocol, Self, runtime_checkable
 
 import torch
 from gpytorch.mlls import MarginalLogLikelihood
@@ -25,11 +26,10 @@ from gps_torch.distributions import LatentSubspaceProcess
 from gps_torch.distributions.process import unit_diagonal
 from gps_torch.distributions.sequential import sequential_log_density
 from gps_torch.inputs import Array, check_count
-from gps_torch.jacobian import laplace_log_jacobian, sampled_log_jacobian
 from gps_torch.linalg.dense import block_precision, cholesky, log_det
-from gps_torch.models import SubspaceGP, SubspaceModel, WeightedSubspaceGP
-from gps_torch.models.scalar import ScalarProcess
-from gps_torch.priors import distinct_priors
+from gps_torch.models import Model
+from gps_torch.models.kriging import Kriging
+from gps_torch.models.trial import Trial
 
 __all__ = [
     "Criterion",
@@ -42,18 +42,44 @@ __all__ = [
 ]
 
 
+@runtime_checkable
+class _Weighted(Protocol):
+    mode_weights: Tensor
+
+
+@runtime_checkable
+class _Gram(Protocol):
+    gram: Tensor
+
+
+@runtime_checkable
+class _Marginal(Protocol):
+    def log_marginal_likelihood(self) -> Tensor: ...
+
+
 class Criterion(MarginalLogLikelihood, ABC):
     """The interface of all criteria. To add one, subclass this and write :meth:`score`."""
 
-    model_class: type = SubspaceModel
+    model_class: type = Model
+    _example = ""
 
-    def __init__(self, model: SubspaceModel) -> None:
-        if not isinstance(model, self.model_class):
+    def __init__(self, model: Model) -> None:
+        if not isinstance(model, Model) or not isinstance(model, self.model_class):
             raise ValueError(
-                f"{type(self).__name__} needs a {self.model_class.__name__}; got a {type(model).__name__}. "
-                "LeaveOneOutDistance and LeaveOneOutDensity take every model."
+                f"{type(self).__name__} needs a {self._example or self.model_class.__name__}, or the like; "
+                f"got a {type(model).__name__}. LeaveOneOutDistance takes every model."
             )
         super().__init__(None, model)
+
+    def trial(self) -> Trial[Self]:
+        """A private copy to try values on. If a user's closure still reads this model, it is redirected."""
+        code = [type(self), *(subject.func for _, _, subject in self.model.distinct_priors())]
+        if all(getattr(part, "__module__", "").startswith(("gpytorch.", "gps_torch.")) for part in code):
+            return Trial(self)
+        with torch.inference_mode(False), torch.enable_grad():
+            probe = Trial(self).module.requires_grad_(False)
+            priors = (subject() for _, _, subject in probe.model.distinct_priors())
+            return Trial(self, any(value.requires_grad for value in (probe.score(), *priors)))
 
     @abstractmethod
     def score(self) -> Tensor:
@@ -71,20 +97,22 @@ class Criterion(MarginalLogLikelihood, ABC):
             self._check_output(output)
         if target is not None:
             self.model.data.check_same(target, "target")
-        total = self.score()
-        for _, prior, subject in distinct_priors(self.model):
-            total = total + prior.log_prob(subject()).sum()
-        return total / len(self.model.used)
+        with self.model.lock:
+            priors = sum(
+                prior.log_prob(subject()).sum() for _, prior, subject in self.model.distinct_priors()
+            )
+            return (self.score() + priors) / len(self.model.used)
 
     def _check_output(self, output: object) -> None:
-        if not isinstance(output, LatentSubspaceProcess):
+        if not (isinstance(output, LatentSubspaceProcess) or hasattr(output, "points")):
             raise ValueError(
                 "A criterion takes the model's prior, which it returns in train mode; "
                 f"got a {type(output).__name__}. Call model.train() first."
             )
         train = self.model.train_inputs[0]
         points = getattr(output, "points", train)
-        if output.event_shape[0] != len(train) or not (points is train or torch.equal(points, train)):
+        count = output.event_shape[0] if isinstance(output, LatentSubspaceProcess) else len(points)
+        if count != len(train) or not (points is train or torch.equal(points, train)):
             raise ValueError(
                 "A criterion scores the model's own training data: pass model(*model.train_inputs). "
                 "To train on other data, call model.set_train_data first."
@@ -112,11 +140,11 @@ class LeaveOneOutDistance(LeaveOneOut):
 
     def terms(self) -> Tensor:
         """Minus the squared distances, in squared radians."""
-        return -self.model.leave_one_out().angles().square().sum(-1)
+        return -self.errors().square()
 
     def errors(self) -> Tensor:
         """Each distinct point's distance from its prediction, in radians, shape (l,)."""
-        return torch.linalg.vector_norm(self.model.leave_one_out().angles(), dim=-1)
+        return self.model.leave_one_out().errors()
 
 
 class LeaveOneOutDensity(LeaveOneOut):
@@ -134,7 +162,7 @@ class LeaveOneOutReconstruction(LeaveOneOut):
     without the logarithm the few folds that extrapolate would decide alone.
     """
 
-    model_class = WeightedSubspaceGP
+    model_class, _example = _Weighted, "WeightedSubspaceGP"
 
     def terms(self) -> Tensor:
         """Minus the logarithms of the :meth:`errors`, which count down to 1e-12."""
@@ -147,42 +175,32 @@ class LeaveOneOutReconstruction(LeaveOneOut):
         return torch.linalg.matrix_norm(weighted - mean @ (mean.mT @ weighted))
 
 
-class _Likelihood(Criterion):
-    """A criterion that is a joint density of the data under the paper's prior."""
-
-    model_class = SubspaceGP
-
-    def _correlation(self) -> Tensor:
-        return unit_diagonal(self.model.train_correlation())
-
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        """log det K, and B."""
-        scalar = ScalarProcess.factor(self._correlation())
-        return log_det(scalar.tril), block_precision(self.model.columns.gram, scalar.inverse)
-
-
-class ModifiedMarginalLikelihood(_Likelihood):
+class ModifiedMarginalLikelihood(Criterion):
     """The paper's marginal likelihood. It grows without bound with the length-scale, as the paper shows."""
+
+    model_class, _example = _Gram, "SubspaceGP"
 
     def score(self) -> Tensor:
         """-((n - k) k l / 2) log(2 pi) - (k / 2) (n log det K + log det B)."""
         n, k = self.model.n, self.model.k
-        log_det_correlation, precision = self._factors()
+        kriging = Kriging.factor(unit_diagonal(self.model.train_correlation()))
+        precision = block_precision(self.model.gram, kriging.inverse)
         constant = (n - k) * len(precision) * math.log(2 * math.pi)
-        return -(constant + k * (n * log_det_correlation + log_det(cholesky(precision)))) / 2
+        return -(constant + k * (n * log_det(kriging.tril) + log_det(cholesky(precision)))) / 2
 
 
-class SequentialLikelihood(_Likelihood):
+class SequentialLikelihood(Criterion):
     """The log-density of the data under the paper's joint law. It depends on the order of the points."""
+
+    model_class, _example = _Gram, "SubspaceGP"
 
     def score(self) -> Tensor:
         """``SequentialSubspaceProcess(K, n, k).log_prob`` of the training bases."""
-        return sequential_log_density(
-            self.model.columns.gram, self._correlation(), self.model.n, self.model.k
-        )
+        correlation = unit_diagonal(self.model.train_correlation())
+        return sequential_log_density(self.model.gram, correlation, self.model.n, self.model.k)
 
 
-class MarginalLikelihood(_Likelihood):
+class MarginalLikelihood(Criterion):
     r"""The log-density of the data under ``LatentSubspaceProcess``.
 
     It keeps the Jacobian of the map from a matrix to its span, which the paper's formula drops:
@@ -199,16 +217,12 @@ class MarginalLikelihood(_Likelihood):
             ``ValueError`` where a few draws carry all the weight.
     """
 
-    def __init__(self, model: SubspaceModel, *, draws: int | None = None) -> None:
+    model_class, _example = _Marginal, "SubspaceGP"
+
+    def __init__(self, model: Model, *, draws: int | None = None) -> None:
         super().__init__(model)
         self.draws = None if draws is None else check_count(draws, "draws", 100)
 
     def score(self) -> Tensor:
         """log p."""
-        n, k = self.model.n, self.model.k
-        log_det_correlation, precision = self._factors()
-        if self.draws is None:
-            log_jacobian = laplace_log_jacobian(precision, n, k)
-        else:
-            log_jacobian = sampled_log_jacobian(precision, n, k, self.draws)
-        return log_jacobian - n * k / 2 * log_det_correlation
+        return self.model.log_marginal_likelihood(*([] if self.draws is None else [self.draws]))

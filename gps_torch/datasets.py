@@ -22,8 +22,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from gps_torch.extras import require
-from gps_torch.inputs import as_points
+from gps_torch.inputs import as_points, require
 from gps_torch.problems import PowerOfTen, Problem
 from gps_torch.rom.affine import Sparse
 from gps_torch.rom.system import ParametricSystem

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from gps_torch import SubspaceGP, baselines, calibrate, datasets, fit, from_snapshots, problems, rom
-from gps_torch.extras import require
 from gps_torch.grassmann import distance
-from gps_torch.inputs import check_device
+from gps_torch.inputs import check_device, require
 from gps_torch.snapshots import pod
 
 NEAREST, PLAIN, WEIGHTED = "nearest training basis", "SubspaceGP", "WeightedSubspaceGP"

@@ -24,15 +24,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gps_torch.distributions import MACG
-from gps_torch.extras import require
 from gps_torch.grassmann import distance
-from gps_torch.inputs import Array, as_points, as_tensor, check_count
+from gps_torch.inputs import Array, as_points, as_tensor, check_count, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from gps_torch.mixture import PosteriorMixture
     from gps_torch.models import SubspaceModel
+    from gps_torch.models.mixture import PosteriorMixture
 
 __all__ = ["plot_coverage", "plot_cylinder", "plot_errors", "plot_lines", "plot_paths", "plot_spectrum"]
 

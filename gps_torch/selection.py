@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
+from gps_torch.fitting import check_model
 from gps_torch.inputs import Array, check_count
-from gps_torch.models import SubspaceModel
-from gps_torch.models.scalar import ScalarProcess
+from gps_torch.models import Model
 
 NEIGHBORS = 200
 """What one pick reveals about the other candidates is judged given this many training points near it."""
 
 
 @torch.no_grad()
-def select_next(model: SubspaceModel, candidates: Array, count: int = 1) -> Tensor:
+def select_next(model: Model, candidates: Array, count: int = 1) -> Tensor:
     """The indices (count,) of the candidate points (m, d) at which the model is least sure.
 
     The first has the largest median radius. Each pick then shrinks the others' radii as it would shrink
@@ -26,9 +26,10 @@ def select_next(model: SubspaceModel, candidates: Array, count: int = 1) -> Tens
         >>> select_next(model, [0.05, 0.6, 0.99]).tolist()
         [1]
     """
+    model = check_model(model).trial()
     points = model.points(candidates, "candidates")
     check_count(count, "count", 1, len(points))
-    radii = model.predict(points).radius(0.5, draws=64)
+    radii = model.doubt(points)
     picks = radii.argmax(0, keepdim=True)
     while len(picks) < count:
         radii = radii * _remaining_share(model, points, picks)
@@ -36,12 +37,10 @@ def select_next(model: SubspaceModel, candidates: Array, count: int = 1) -> Tens
     return picks
 
 
-def _remaining_share(model: SubspaceModel, points: Tensor, picks: Tensor) -> Tensor:
+def _remaining_share(model: Model, points: Tensor, picks: Tensor) -> Tensor:
     """Each point's predictive deviation after the last pick, over that before it, shape (m,)."""
     distances = model.distances(points[picks[-1:]])[0]
     near = model.used_points[distances.topk(min(NEIGHBORS, len(distances)), largest=False).indices]
     known = torch.cat([near, points[picks]])
-    result = ScalarProcess.factor(model.train_correlation(known)).interpolate(
-        model.correlation(known, points)
-    )
+    result = model.kriging(known).interpolate(model.correlation(known, points))
     return (result.noise / (result.noise + result.whitened[-1].square())).sqrt()

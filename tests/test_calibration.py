@@ -106,5 +106,4 @@ def test_a_twin_of_every_point_changes_neither_the_fit_nor_the_calibration(kind,
 def test_noisy_replicates_are_no_twins():
     x = points(8, 2).repeat(2, 1)
     model = SubspaceGP(x, family(70, 3, 2)(x) + 1e-3 * torch.randn(16, 70, 3), learn_nugget=True)
-    with model._without_twins():
-        assert len(model.used) == 16
+    assert len(model.without_twins()) == 16

@@ -16,8 +16,8 @@ from torch.utils._pytree import tree_leaves
 
 from gps_torch import SubspaceGP, calibrate, criteria, fit, grassmann, load, save, select_next
 from gps_torch.distributions import MACG, GrassmannUniform, LatentSubspaceProcess, SequentialSubspaceProcess
-from gps_torch.linalg.columns import Columns
-from gps_torch.models import scalar
+from gps_torch.models import kriging
+from gps_torch.solver.columns import Columns
 from tests.support import KINDS, family, gap, make_model, rbf, small_model, spectra, targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
@@ -58,7 +58,7 @@ def backward(*results):
 def test_the_check_catches_a_planted_mistake(monkeypatch):
     model = make_model("dense")
     monkeypatch.setattr(
-        scalar, "identity_like", lambda matrix: torch.eye(matrix.shape[-1], dtype=matrix.dtype)
+        kriging, "identity_like", lambda matrix: torch.eye(matrix.shape[-1], dtype=matrix.dtype)
     )
     assert criteria.LeaveOneOutDistance(model)().isfinite()
     with pytest.raises(AssertionError, match=r"eye.*did not follow"), elsewhere():
@@ -174,7 +174,7 @@ def test_a_training_step_reads_nothing_back_but_the_iterative_solvers_progress(k
     mll(model(*model.train_inputs), model.train_targets)
     with elsewhere() as mode:
         mll(model(*model.train_inputs), model.train_targets).backward()
-    assert mode.transfers == ({"krylov", "signal", "theorem"} if kind == "iterative" else set())
+    assert mode.transfers == ({"krylov", "leading", "exact_covariance"} if kind == "iterative" else set())
 
 
 def test_mps_and_a_missing_gpu_are_explained(monkeypatch):

@@ -10,12 +10,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "linalg",
-    "inputs extras grassmann",
+    "linalg solver",
+    "inputs grassmann",
     "distributions",
     "storage",
-    "models",
-    "criteria jacobian hyperparameters priors fitting calibration selection snapshots bayes mixture saving",
+    "kernels models",
+    "criteria fitting calibration selection snapshots bayes saving",
     "rom baselines problems datasets plots comparison demo",
 ]
 SOURCES = {

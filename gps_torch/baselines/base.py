@@ -2,8 +2,7 @@
 
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_points
-from gps_torch.models.design import column_names, points_by_name
+from gps_torch.inputs import Array, as_points, column_names
 
 
 class Baseline:
@@ -16,5 +15,5 @@ class Baseline:
 
     def points(self, x: Array) -> Tensor:
         """Checked points (m, d) on the device of the bases. The columns of a frame are matched by name."""
-        points = points_by_name(x, "test_x", self.train_x.shape[1], self.parameter_names)
+        points = as_points(x, "test_x", self.train_x.shape[1], self.parameter_names)
         return points.to(self.global_basis.device)

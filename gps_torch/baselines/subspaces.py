@@ -8,17 +8,11 @@ from torch import Tensor
 
 from gps_torch import grassmann
 from gps_torch.baselines.base import Baseline
-from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme, distances
-from gps_torch.inputs import Array, as_bases, as_tensor
-from gps_torch.linalg.dense import (
-    check_dense_size,
-    cholesky,
-    cholesky_inverse,
-    diagonal,
-    jittered,
-    side_by_side,
-)
-from gps_torch.snapshots import pod
+from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme
+from gps_torch.inputs import Array, as_bases, as_tensor, check_dense_size
+from gps_torch.linalg.dense import side_by_side
+from gps_torch.models.scalar import ScalarGP
+from gps_torch.storage.pod import pod
 
 
 def factor_bases(bases: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,26 +114,27 @@ class TangentGP(SubspacePredictor):
         self._origin, tangents = known[self.reference], grassmann.log(known[self.reference], known).flatten(1)
         candidates = [0.03 * 1.1**step for step in range(62)]
         self.lengthscale = lengthscale or min(candidates, key=lambda value: self._loo_error(value, tangents))
-        share, precision = self._kriging(self.lengthscale)
-        self._mean, self._dual = share @ tangents, precision @ tangents
+        self._tangents, self._process = tangents, self._scalar_gp(self.lengthscale)
 
-    def _correlation(self, points: Tensor, lengthscale: float) -> Tensor:
-        return torch.exp(-((distances(points, self.design.points) / lengthscale) ** 2) / 2)
-
-    def _kriging(self, lengthscale: float) -> tuple[Tensor, Tensor]:
-        """Each point's share in the estimated mean (l,), and K^-1 with that mean taken out (l, l)."""
-        inverse = cholesky_inverse(cholesky(jittered(self._correlation(self.design.points, lengthscale))))
-        share = inverse.sum(0) / inverse.sum()
-        return share, inverse - torch.outer(inverse.sum(1), share)
+    def _scalar_gp(self, lengthscale: float) -> ScalarGP:
+        process = ScalarGP(self.design.points).requires_grad_(False)
+        process.constant_mean, process.covar_module.lengthscale = True, lengthscale
+        return process
 
     def _loo_error(self, lengthscale: float, tangents: Tensor) -> float:
-        precision = self._kriging(lengthscale)[1]
-        return float((precision @ tangents / diagonal(precision).unsqueeze(-1)).square().sum())
+        return float(
+            (self._scalar_gp(lengthscale).kriging().leave_one_out()[0] @ tangents - tangents).square().sum()
+        )
 
     def coordinates(self, test_x: Array) -> Tensor:
-        targets = self.design.box(self.points(test_x))
-        tangents = self._mean + self._correlation(targets, self.lengthscale) @ self._dual
-        return grassmann.exp(self._origin, tangents.unflatten(1, self._origin.shape))
+        weights = self._process.interpolate(self.design.box(self.points(test_x))).weights
+        return grassmann.exp(self._origin, (weights @ self._tangents).unflatten(1, self._origin.shape))
+
+    def __setstate__(self, state: dict[str, Tensor]) -> None:
+        vars(self).update(state)
+        if "_dual" in state:  # Release 0.1 kept the kriging coefficients.
+            self._process = self._scalar_gp(self.lengthscale)
+            self._tangents = state["_mean"] + self._process.train_correlation() @ state["_dual"]
 
 
 class GlobalPOD(SubspacePredictor):

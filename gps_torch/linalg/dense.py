@@ -133,16 +133,6 @@ def map_chunks(function: Callable[[Tensor], Tensor], items: Tensor, item_size: i
     return joined.movedim(0, axis)
 
 
-def check_dense_size(shape: tuple[int, ...], what: str, instead: str) -> None:
-    """Refuse a float64 array that would take more than :data:`DENSE_LIMIT_BYTES`."""
-    size = 8 * math.prod(shape)
-    if size > DENSE_LIMIT_BYTES:
-        raise ValueError(
-            f"{what}, of shape {tuple(shape)}, would take {size / 2**30:.1f} GB of memory; "
-            f"the limit is {DENSE_LIMIT_BYTES / 2**30:.0f} GB. {instead}"
-        )
-
-
 def known_cholesky(matrix: Tensor, tril: Tensor) -> Tensor:
     """A Cholesky factor that was computed before, as a differentiable function of its matrix."""
     return _KnownCholesky.apply(matrix, tril)

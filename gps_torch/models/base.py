@@ -1,324 +1,147 @@
-"""What all subspace models share: the data, the kernel, the nugget, and GPyTorch's protocol."""
+"""What a model offers. ``fit``, ``calibrate``, the criteria and all other tools ask for nothing else."""
 
-import copy
-import math
-from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Self
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
-from gpytorch.constraints import Positive
-from gpytorch.kernels import Kernel
-from gpytorch.models import GP
 from torch import Tensor
 
-from gps_torch.distributions import LatentSubspaceProcess, PosteriorSubspaceProcess
-from gps_torch.inputs import Array, UnitBox, as_points, as_tensor, check_device, shape_of, varies
-from gps_torch.linalg.dense import identity_like
-from gps_torch.models.design import (
-    column_names,
-    distinct_points,
-    first_occurrences,
-    points_by_name,
-    without_twins,
-)
-from gps_torch.models.kernel import DefaultKernel, check_kernel, coincide, correlation, rule_of_thumb
-from gps_torch.models.posterior import SubspacePosterior
-from gps_torch.models.predictive import Folds, PredictiveCovariance
-from gps_torch.models.prior import Prior
-from gps_torch.storage.training import TrainingBases
+from gps_torch.inputs import Array
+from gps_torch.models.kriging import Kriging
+from gps_torch.models.mixture import PosteriorMixture
+from gps_torch.models.plan import Candidate, Plan
+from gps_torch.models.repeats import SAME_DATA, first_disagreement, first_occurrences, without_twins
+from gps_torch.models.scalar import ScalarGP
+from gps_torch.models.trial import Trial
 
 
-class SubspaceModel(GP):
-    """The base class of the models. It computes in float64, on the device of its training bases.
+class Folds(Protocol):
+    """Training data, each beside its prediction from the others. ``log_density()`` is optional."""
 
-    In train mode a call returns the prior at the given points, a ``LatentSubspaceProcess``. In eval
-    mode it returns the predictive MACG, a :class:`SubspacePosterior`.
+    def errors(self) -> Tensor:
+        """How far each lies from its prediction, shape (folds,)."""
+
+
+class Model(ScalarGP, ABC):
+    """The scalar process, with data at its points. A subclass calls :meth:`hold`, and writes the rest.
+
+    A call returns the :meth:`prior` in train mode, and the :meth:`posterior` in eval mode.
 
     Attributes:
-        covar_module: The kernel.
-        train_inputs: A tuple that holds the training points, shape (l, d), in their own units.
-        parameter_names: The column names of the training frame, if it was one.
-        scales_inputs: Whether the kernel sees the points in the unit box, as the default one does.
-        used: The indices of the training points that it conditions on.
+        data: Never changed, so that copies share it. It has ``coordinates`` (l, ...) in a global
+            ``basis``, ``gap(i, j)`` between two points' data, ``check_same(target, name)``, ``to(device)``.
+        default_criterion: The name, in :mod:`gps_torch.criteria`, of the one that ``fit`` uses.
     """
 
-    used: Tensor
-    _cache: dict[str, object]
-    size_limit: int | None = None
-
-    def __init__(
-        self,
-        train_x: Array,
-        train_bases: Array | TrainingBases,
-        covar_module: Kernel | None,
-        nugget: float | None,
-        learn_nugget: bool,
-    ) -> None:
-        super().__init__()
-        self.scales_inputs = covar_module is None
-        self._concentration = 1.0
-        self.register_parameter("raw_nugget", None)
-        if nugget is True:
-            raise ValueError(
-                "nugget is a variance, such as 1e-3. To have one fitted, pass learn_nugget=True."
-            )
-        if learn_nugget or (nugget is not None and nugget != 0):
-            raw = torch.zeros((), dtype=torch.float64, device="cpu")
-            self.raw_nugget = torch.nn.Parameter(raw, requires_grad=learn_nugget)
-            with torch.device("cpu"):
-                self.register_constraint("raw_nugget", Positive(torch.exp, torch.log))
-            self.nugget = 1e-4 if nugget is None else nugget
-        points = as_points(train_x, "train_x")
-        if covar_module is not None:
-            check_kernel(covar_module, points.detach())
-        self._hold(points, self._read(train_bases, "train_bases", len(points)), rescale=True)
-        self.parameter_names = column_names(train_x)
-        with torch.device(self.device):
-            self.covar_module = DefaultKernel() if covar_module is None else covar_module
-        self.to(self.device).covar_module.double()
-        if covar_module is None:
-            self.covar_module.lengthscale = self.rule_of_thumb()
+    data: Any
+    default_criterion: ClassVar[str] = "LeaveOneOutDistance"
 
     @abstractmethod
-    def _predict(self, points: Tensor) -> PredictiveCovariance:
-        """The covariances at checked points (m, d)."""
+    def prior(self, points: Tensor) -> Any:
+        """What a training loop passes to a criterion. It keeps the checked points as ``points``."""
 
     @abstractmethod
-    def _folds(self) -> Folds:
-        """:meth:`leave_one_out`, for two or more points."""
+    def posterior(self, points: Tensor) -> Any:
+        """The prediction at checked points (m, d). Later changes of the model must not reach it."""
 
-    def forward(self, x: Array) -> LatentSubspaceProcess | SubspacePosterior:
+    @abstractmethod
+    def make_folds(self) -> Any:
+        """The :class:`Folds` of two or more distinct points."""
+
+    @abstractmethod
+    def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
+        """The attributes for ``calibrate`` to set. ``refit`` fits a :meth:`trial` from where it stands."""
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What a file keeps besides the scalar process: header entries, and arrays. ``restore`` undoes it."""
+        raise NotImplementedError(f"A {type(self).__name__} cannot be saved; use its state_dict or pickle.")
+
+    def doubt(self, points: Tensor) -> Tensor:
+        """The median error that is expected at checked points, shape (m,), for ``select_next``."""
+        return self.predict(points).radius(0.5, draws=64)
+
+    def average(self, posteriors: Sequence[Any]) -> Any:
+        """The equal mixture of some of its predictions, for ``bayes``."""
+        return PosteriorMixture(posteriors)
+
+    def plans(self) -> Sequence[Plan]:
+        """The searches that ``fit`` makes."""
+        return [Plan()]
+
+    def choose(self, candidates: Sequence[Candidate]) -> Candidate:
+        """The one to keep, of what the :meth:`plans` found."""
+        return min(candidates, key=lambda candidate: candidate.loss)
+
+    def __call__(self, x: Array) -> Any:
+        return self.forward(x)  # GPyTorch's own would refuse a prediction that is no Distribution.
+
+    def forward(self, x: Array) -> Any:
         """The prior or the posterior at the points x (m, d). A vector is m points if d = 1."""
-        if not self.training:
-            return self.predict(x)
-        points = self.points(x)
-        return Prior(self.train_correlation(points) / (1 + self.nugget), self.n, self.k, points)
+        return self.prior(self.points(x)) if self.training else self.predict(x)
 
-    def predict(self, x: Array) -> SubspacePosterior:
+    def predict(self, x: Array) -> Any:
         """The posterior at the points x (m, d), in either mode."""
-        covariance = self._predict(self.points(x))
-        covariance.concentration = self.concentration
-        return SubspacePosterior(covariance)
+        with self.lock:
+            return self.posterior(self.points(x))
 
-    def paths(self, x: Array) -> PosteriorSubspaceProcess:
-        """The joint posterior at the points x. Only :class:`~gps_torch.SubspaceGP` has one."""
-        raise NotImplementedError(
-            f"{type(self).__name__} predicts each target on its own, so it has no joint paths. "
-            "Use SubspaceGP for those, or model(x).sample() for independent draws."
-        )
-
-    def leave_one_out(self) -> Folds:
-        """Each distinct training subspace beside its uncalibrated prediction from the others."""
+    def leave_one_out(self) -> Any:
+        """The data of each distinct training point beside its uncalibrated prediction from the others."""
         if len(self.used) < 2:
             raise ValueError("Leaving one out needs at least 2 distinct training points; this model has 1.")
-        return self._folds()
+        with self.lock:
+            return self.make_folds()
 
-    @contextmanager
-    def _without_twins(self) -> Iterator[None]:
-        """Set near-repeats aside: a fold that keeps its point's twin says nothing of a new point."""
-        used, cache = self.used, self._cache
-        kept = without_twins(self.unit_points(self.train_inputs[0]), self.train_coordinates, used)
-        try:
-            if len(kept) < len(used):
-                self.used, self._cache = kept, {}
-            yield
-        finally:
-            self.used, self._cache = used, cache
-
-    @property
-    def n(self) -> int:
-        """The ambient dimension."""
-        return self.data.basis.n
-
-    @property
-    def k(self) -> int:
-        """The dimension of the subspaces."""
-        return self.data.k
-
-    @property
-    def device(self) -> torch.device:
-        """Where the model computes."""
-        return self.data.coordinates.device
-
-    @property
-    def global_basis(self) -> Tensor:
-        """Q, an orthonormal basis (n, r) that spans all training subspaces."""
-        return self.data.basis.matrix
-
-    @property
-    def train_coordinates(self) -> Tensor:
-        """The orthonormal training bases in the global basis, shape (l, r, k)."""
-        return self.data.coordinates
-
-    @property
-    def train_targets(self) -> Tensor:
-        """The orthonormal training bases (l, n, k). They are formed at first use, and then kept."""
-        return self.data.bases
-
-    def lift(self, coordinates: Array) -> Tensor:
-        """The vectors (..., n, p) that have these coordinates (..., r, p) in the global basis."""
-        coordinates, r = as_tensor(coordinates, "coordinates"), self.data.basis.rank
-        if coordinates.dim() < 2 or coordinates.shape[-2] != r:
-            raise ValueError(f"coordinates must have shape (..., {r}, p); got {tuple(coordinates.shape)}.")
-        return self.data.basis.lift(coordinates.to(self.device))
-
-    @property
-    def concentration(self) -> float:
-        """kappa, the factor on the k leading variances. It is 1 until ``calibrate`` sets it."""
-        return self._concentration
-
-    @concentration.setter
-    def concentration(self, value: float) -> None:
-        if not 1 <= float(value) < math.inf:
-            raise ValueError(f"concentration must be finite and at least 1; got {value}.")
-        self._concentration = float(value)
-
-    @property
-    def nugget(self) -> Tensor:
-        """What is added to the diagonal of the training correlations. It is zero if there is none."""
-        if self.raw_nugget is None:
-            return self.data.coordinates.new_zeros(())
-        return self.raw_nugget_constraint.transform(self.raw_nugget)
-
-    @nugget.setter
-    def nugget(self, value: float | Tensor) -> None:
-        if self.raw_nugget is None:
-            raise ValueError("This model has no nugget to set. Build it with nugget= or learn_nugget=True.")
-        variance = as_tensor(value, "nugget").to(self.raw_nugget)
-        if variance.numel() != 1 or variance <= 0:
-            raise ValueError(f"nugget must be one positive number, or None for exact subspaces; got {value}.")
-        self.initialize(raw_nugget=self.raw_nugget_constraint.inverse_transform(variance.reshape(())))
-
-    def rule_of_thumb(self) -> float:
-        """The paper's default length-scale for this design, as a share of the parameters' ranges."""
-        points = self.used_points
-        return rule_of_thumb(len(first_occurrences(points).unique()), max(1, int(varies(points).sum())))
-
-    def points(self, x: Array, name: str = "x") -> Tensor:
-        """Check parameter points, and return them as float64 (m, d) on the model's device."""
-        if x is self.train_inputs[0]:
-            return self.train_inputs[0]
-        return points_by_name(x, name, self.train_inputs[0].shape[1], self.parameter_names).to(self.device)
-
-    def unit_points(self, points: Tensor) -> Tensor:
-        """Points (..., d) in the unit box of the training points."""
-        return UnitBox(self.box_origin, self.box_width)(points)
-
-    def correlation(self, first: Tensor, second: Tensor | None = None) -> Tensor:
-        """The correlations between checked points (..., l, d) and (..., m, d), without the nugget."""
-        if self.scales_inputs:
-            first, second = self.unit_points(first), None if second is None else self.unit_points(second)
-        return correlation(self.covar_module, first, second)
-
-    def train_correlation(self, points: Tensor | None = None) -> Tensor:
-        """K with its nugget, for the distinct training points or for some of them (..., s, d)."""
-        matrix = self.correlation(self.used_points if points is None else points)
-        return matrix if self.raw_nugget is None else matrix + self.nugget * identity_like(matrix)
-
-    @property
-    def used_points(self) -> Tensor:
-        """The training points that the model conditions on: without a nugget, repeats count once."""
-        points = self.train_inputs[0]
-        return points if len(self.used) == len(points) else points[self.used]
-
-    def set_train_data(
-        self, inputs: Array | None = None, targets: Array | None = None, strict: bool = False
-    ) -> None:
-        """Replace the training points, the bases, or both. The hyperparameters keep their values.
-
-        With the default kernel, the unit box becomes that of the new points. If the new data is refused,
-        the model stays as it was. With ``strict``, so is data of another shape.
-        """
-        self._hold(*self._replacement(inputs, targets, strict), rescale=inputs is not None)
-        self.parameter_names = self.parameter_names or column_names(inputs)
-
-    def _replacement(
-        self, inputs: Array | None, targets: Array | None, strict: bool
-    ) -> tuple[Tensor, TrainingBases]:
-        if isinstance(inputs, tuple) and len(inputs) == 1:
-            inputs = inputs[0]
-        points = self.train_inputs[0] if inputs is None else self.points(inputs, "inputs")
-        data = self.data if targets is None else self._read(targets, "targets", len(points)).to(self.device)
-        if len(data.coordinates) != len(points):
+    def hold(self, points: Tensor, data: Any, rescale: bool = True) -> None:
+        """Take on checked points and their data, on the data's device. If they clash, nothing changes."""
+        points = points.to(data.coordinates.device)
+        pairs = torch.stack([first_occurrences(points), torch.arange(len(points), device=points.device)], -1)
+        repeats = pairs[pairs[:, 0] != pairs[:, 1]]
+        if self.raw_nugget is None and (clash := first_disagreement(repeats, data.gap, SAME_DATA)):
             raise ValueError(
-                f"inputs has {len(points)} points for {len(data.coordinates)} bases; give targets too."
+                f"Training points {clash[0]} and {clash[1]} are the same, but their data differ by "
+                f"{clash[2]:.3g}. If that is noise, give the model a nugget (nugget=1e-3, or "
+                "learn_nugget=True); otherwise drop one of the two."
             )
-        if strict and (len(points), data.basis.n, data.k) != (len(self.data.coordinates), self.n, self.k):
-            raise ValueError("The new data differs in shape from the old. To allow that, pass strict=False.")
-        return points, data
+        with self.lock:
+            self.data = data
+            self.to(points.device)._hold_points(points, rescale)
 
-    def get_fantasy_model(self, inputs: Array, targets: Array) -> Self:
-        """A copy of the model that has also seen the bases ``targets`` at the points ``inputs``.
+    def trial(self, used: Tensor | None = None) -> Self:
+        """A private copy that shares the data, and conditions on the ``used`` points if they are given."""
+        return Trial(self).module.keep(self.used if used is None else used)
 
-        The global basis is extended, not rebuilt. The kernel, its units and the concentration carry over.
-        One point may come with one (n, k) matrix.
-        """
-        points = self.points(inputs, "inputs")
-        single = (
-            len(points) == 1
-            and not isinstance(targets, list | tuple)
-            and len(shape_of(targets, "targets")) == 2
-        )
-        bases = [targets] if single else targets
-        data = self.data.extended(bases, "targets", len(points), self.size_limit)  # type: ignore[arg-type]
-        fantasy = copy.deepcopy(self)
-        fantasy._hold(torch.cat([self.train_inputs[0], points]), data, rescale=False)
-        return fantasy
+    def keep(self, used: Tensor) -> Self:
+        """Make a private copy condition on these training points alone."""
+        if not torch.equal(used, self.used):
+            self.used, self._cache = used, {}
+        return self
 
-    def _read(self, bases: Array | TrainingBases, name: str, count: int) -> TrainingBases:
-        if isinstance(bases, TrainingBases):
-            return bases
-        return TrainingBases.read(bases, name, count, self.size_limit)
+    def without_twins(self) -> Tensor:
+        """``used``, less near-repeats: a fold that keeps its point's twin says nothing of a new point."""
+        return without_twins(self.unit_points(self.train_inputs[0]), self.data.gap, self.used)
 
-    def _hold(self, points: Tensor, data: TrainingBases, rescale: bool) -> None:
-        """Take on new data. Whatever can fail comes before the first change."""
-        points = points.detach().to(data.coordinates.device, copy=True)
-        if self.raw_nugget is None:
-            self.used = distinct_points(points, data.coordinates)
-        else:
-            self.used = torch.arange(len(points), device=points.device)
-        self.train_inputs, self.data = (points,), data
-        if rescale:
-            box = UnitBox.around(points)
-            self.register_buffer("box_origin", box.origin)
-            self.register_buffer("box_width", box.width)
-        self._cache = {}
+    @torch.no_grad()
+    def commit(self, values: Mapping[str, Any]) -> Self:
+        """Set raw parameters and attributes, by name. Other threads see all of them, or none."""
+        parameters = dict(self.named_parameters())
+        with self.lock:
+            for name, value in values.items():
+                parameters[name].copy_(value) if name in parameters else setattr(self, name, value)
+        return self
 
-    def _hits(self, train: Tensor, points: Tensor) -> Tensor | None:
-        """Which training points (..., l, d) pin which targets (..., m, d). With a nugget, none does."""
-        return coincide(train, points) if self.raw_nugget is None else None
-
-    def distances(self, points: Tensor) -> Tensor:
-        """From the points (m, d) to the used training points, in the unit box, shape (m, l)."""
-        unit = self.unit_points(points.detach()), self.unit_points(self.used_points)
-        return torch.cdist(*unit, compute_mode="donot_use_mm_for_euclid_dist")
-
-    def to(self, *args: object, **kwargs: object) -> Self:
-        """Move the model and its data to a device. It stays in float64."""
-        for value in (*args, kwargs.get("device")):
-            if isinstance(value, str | torch.device):
-                check_device(value)
-        return super().to(*args, **kwargs)
+    def _checked_kriging(self, matrix: Tensor) -> Kriging:
+        kriging = super()._checked_kriging(matrix)
+        twins = self.used[(matrix.triu(1) > 1 - 1e-14).nonzero()[:200]]
+        if kriging.jitter > 0 and (clash := first_disagreement(twins, self.data.gap, 1e-3)):
+            warnings.warn(
+                f"The kernel cannot tell training points {clash[0]} and {clash[1]} apart, but their "
+                f"data differ by {clash[2]:.3g}. Use a nugget, or a shorter length-scale.",
+                stacklevel=2,
+            )
+        return kriging
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        device = fn(self.data.coordinates.new_empty(0)).device
-        data = self.data.to(device)
-        if data is not self.data:
-            self.data, self._cache = data, {}
-            self.train_inputs, self.used = (self.train_inputs[0].to(device),), self.used.to(device)
-        return super()._apply(
-            lambda t: t.to(device, torch.float64 if t.is_floating_point() else None), recurse
-        )
-
-    def get_extra_state(self) -> Tensor:
-        """The concentration, for ``state_dict``, which holds what is fitted but not the data."""
-        return torch.tensor(self.concentration, dtype=torch.float64, device="cpu")
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Restore the concentration."""
-        self.concentration = float(state)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_cache": {}}
+        self.data = self.data.to(super()._apply(fn, recurse).device)
+        return self

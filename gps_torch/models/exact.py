@@ -1,18 +1,21 @@
 """The paper's model."""
 
+from typing import ClassVar
+
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import PosteriorSubspaceProcess
-from gps_torch.inputs import Array, check_count
-from gps_torch.linalg.columns import Columns
-from gps_torch.linalg.dense import check_dense_size, diagonal, triangular_inverse
-from gps_torch.models.base import SubspaceModel
-from gps_torch.models.cache import check_correlations, checked_process, remember
-from gps_torch.models.predictive import Folds, PredictiveCovariance
-from gps_torch.models.scalar import Interpolation, ScalarProcess, underflow
-from gps_torch.models.theorem import Conditioned, ExactCovariance, ExactFolds, FoldCovariance
+from gps_torch.inputs import Array, check_count, check_dense_size
+from gps_torch.linalg.dense import diagonal, triangular_inverse
+from gps_torch.models.exact_covariance import Conditioned, ExactCovariance, ExactFolds, FoldCovariance
+from gps_torch.models.kriging import Interpolation, underflow
+from gps_torch.models.likelihood import log_marginal_likelihood
+from gps_torch.models.posterior import SubspacePosterior
+from gps_torch.models.predictive import Folds
+from gps_torch.models.subspace import SubspaceModel
+from gps_torch.solver.columns import Columns
 
 SIZE_LIMIT = 10_000
 """The default limit on k l. A matrix of that order takes 0.8 GB, and a model holds about five."""
@@ -21,57 +24,33 @@ SIZE_LIMIT = 10_000
 class GlobalModel(SubspaceModel):
     """A model that conditions on all its training points at once, in one global basis, by the theorem."""
 
-    def __init__(
-        self,
-        train_x: Array,
-        train_bases: Array,
-        covar_module: Kernel | None,
-        nugget: float | None,
-        learn_nugget: bool,
-        size_limit: int,
-    ) -> None:
-        self.size_limit = check_count(size_limit, "size_limit")
-        super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget)
+    options: ClassVar[tuple[str, ...]] = ("size_limit",)
 
     @property
     def columns(self) -> Columns:
         """The distinct training bases in coordinates, C, and their Gram matrix G."""
-        return remember(self._cache, "columns", lambda: Columns.of(self.train_coordinates[self.used]))
+        return self.remember("columns", lambda: Columns.of(self.train_coordinates[self.used]))
 
-    def _predict(self, points: Tensor) -> PredictiveCovariance:
-        return self._posterior(points)[0]
+    def posterior(self, points: Tensor) -> SubspacePosterior:
+        return SubspacePosterior(self._covariance(points)[0], self.concentration)
 
-    def _posterior(self, points: Tensor) -> tuple[ExactCovariance, Interpolation]:
-        matrix, scalar, result = self._interpolate(points)
-        solver = remember(
-            self._cache, "solver", lambda: Conditioned.factor(self.columns, scalar).solver, matrix
+    def _covariance(self, points: Tensor) -> tuple[ExactCovariance, Interpolation]:
+        kriging = self.cached_kriging()
+        result = self.interpolate(points, kriging)
+        solver = self.remember(
+            "solver", lambda: Conditioned.factor(self.columns, kriging).solver, kriging.tril
         )
-        state = Conditioned(scalar, solver)
         nearest = self.distances(points).argmin(-1) if underflow(result.weights).any() else None
+        state = Conditioned(kriging, solver)
         return ExactCovariance(self.data.basis, state, result.weights, result.noise, nearest), result
 
-    def _folds(self) -> Folds:
-        state = Conditioned.factor(self.columns, ScalarProcess.factor(self.train_correlation()))
+    def make_folds(self) -> Folds:
+        state, distances = Conditioned.factor(self.columns, self.kriging()), self.distances(self.used_points)
+        diagonal(distances).fill_(torch.inf)
         covariance = FoldCovariance(
-            self.data.basis, state, *state.scalar.leave_one_out(), self._nearest_others()
+            self.data.basis, state, *state.scalar.leave_one_out(), distances.argmin(-1)
         )
         return ExactFolds(covariance, self.train_coordinates[self.used])
-
-    def _interpolate(self, points: Tensor) -> tuple[Tensor, ScalarProcess, Interpolation]:
-        """K, its cached factorisation made differentiable, and the scalar posterior at the points."""
-        train = self.used_points
-        matrix = self.train_correlation(train)
-        scalar = remember(
-            self._cache, "scalar", lambda: checked_process(matrix, self.train_coordinates, self.used), matrix
-        ).tracking(matrix)
-        cross = self.correlation(train, points)
-        check_correlations(cross)
-        return matrix, scalar, scalar.interpolate(cross, self._hits(train, points))
-
-    def _nearest_others(self) -> Tensor:
-        distances = self.distances(self.used_points)
-        diagonal(distances).fill_(torch.inf)
-        return distances.argmin(-1)
 
 
 class SubspaceGP(GlobalModel):
@@ -112,7 +91,17 @@ class SubspaceGP(GlobalModel):
         learn_nugget: bool = False,
         size_limit: int = SIZE_LIMIT,
     ) -> None:
-        super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget, size_limit)
+        self.size_limit = check_count(size_limit, "size_limit")
+        super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget)
+
+    @property
+    def gram(self) -> Tensor:
+        """G, the Gram matrix (kl, kl) of the distinct training bases, for the paper's likelihoods."""
+        return self.columns.gram
+
+    def log_marginal_likelihood(self, draws: int | None = None) -> Tensor:
+        """The score of :class:`~gps_torch.criteria.MarginalLikelihood`."""
+        return log_marginal_likelihood(self.gram, self.train_correlation(), self.n, self.k, draws)
 
     def paths(self, x: Array) -> PosteriorSubspaceProcess:
         """The joint posterior at the points x (m, d), with event shape (m, n, k), in either mode.
@@ -122,9 +111,13 @@ class SubspaceGP(GlobalModel):
         self.data.basis.require_memory("A path")
         points = self.points(x)
         check_dense_size((len(points),) * 2, "The covariance between the points", "Use a coarser grid.")
-        covariance, scalar = self._posterior(points)
-        free = scalar.pinned.logical_not()
-        errors = self.correlation(points) - scalar.whitened.mT @ scalar.whitened
+        with self.lock:
+            (covariance, scalar), prior, kappa = (
+                self._covariance(points),
+                self.correlation(points),
+                self.concentration,
+            )
+        free, errors = scalar.pinned.logical_not(), prior - scalar.whitened.mT @ scalar.whitened
         errors = errors.diagonal_scatter(scalar.noise) * (free.unsqueeze(-1) & free)
         return PosteriorSubspaceProcess(
             self.global_basis,
@@ -132,6 +125,6 @@ class SubspaceGP(GlobalModel):
             scalar.weights,
             triangular_inverse(covariance.state.precision_tril).mT,
             errors,
-            None if self.concentration == 1 else covariance.leading[0],
-            self.concentration,
+            None if kappa == 1 else covariance.leading[0],
+            kappa,
         )

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from gps_torch.inputs import Array, check_count, varies
 from gps_torch.linalg.dense import block_precision, cholesky, chunks, side_by_side
-from gps_torch.models.base import SubspaceModel
-from gps_torch.models.cache import check_correlations, remember
-from gps_torch.models.kernel import rule_of_thumb
+from gps_torch.models.correlation import check_correlations, coincide, rule_of_thumb
+from gps_torch.models.exact_covariance import signal_factor
+from gps_torch.models.kriging import unit_weights
+from gps_torch.models.posterior import SubspacePosterior
 from gps_torch.models.predictive import Folds, PredictiveCovariance
-from gps_torch.models.scalar import ScalarProcess, unit_weights
-from gps_torch.models.theorem import signal_factor
+from gps_torch.models.subspace import SubspaceModel
 from gps_torch.storage.basis import GlobalBasis, StandardBasis, as_blocks
 
 
@@ -40,6 +40,8 @@ class LocalSubspaceGP(SubspaceModel):
         0.4
     """
 
+    has_global_basis, options = False, ("neighbors", "folds")
+
     def __init__(
         self,
         train_x: Array,
@@ -58,16 +60,14 @@ class LocalSubspaceGP(SubspaceModel):
         """The paper's default length-scale for one neighbourhood, as a share of the parameters' ranges."""
         return rule_of_thumb(len(self.used), max(1, int(varies(self.used_points).sum())), self.neighbors)
 
-    def _predict(self, points: Tensor) -> PredictiveCovariance:
+    def posterior(self, points: Tensor) -> SubspacePosterior:
         near = self._nearest(points, self.neighbors)
         covariance = self._conditional(self.data.basis, self.train_coordinates, near, near, points, False)
         check_correlations(covariance.noise)
-        return covariance
+        return SubspacePosterior(covariance, self.concentration)
 
-    def _folds(self) -> Folds:
-        left_out, near, blocks = remember(
-            self._cache, f"folds {self.neighbors} {self.folds}", self._neighborhoods
-        )
+    def make_folds(self) -> Folds:
+        left_out, near, blocks = self.remember(f"folds {self.neighbors} {self.folds}", self._neighborhoods)
         rows = torch.arange(near.numel(), device=self.device).view(near.shape)
         basis = _FoldBasis(self.n, blocks.shape[-2])
         points = self.train_inputs[0][left_out]
@@ -103,8 +103,8 @@ class LocalSubspaceGP(SubspaceModel):
     ) -> PredictiveCovariance:
         """Condition each point on its neighbours, whose bases are ``blocks[rows]``."""
         train, targets = self.train_inputs[0][near], points.unsqueeze(-2)
-        scalar = ScalarProcess.factor(self.train_correlation(train))
-        result = scalar.interpolate(self.correlation(train, targets), self._hits(train, targets))
+        scalar, hits = self.kriging(train), coincide(train, targets) if self.raw_nugget is None else None
+        result = scalar.interpolate(self.correlation(train, targets), hits)
         noise = result.noise.squeeze(-1) + (self.nugget + scalar.jitter if observed else 0)
         return _LocalCovariance(basis, blocks, rows, scalar.inverse, result.weights.squeeze(-2), noise)
 

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from gps_torch.linalg.dense import diagonal, identity_like, side_by_side, triangular_inverse
+from gps_torch.models.kriging import Interpolation, Kriging
 from gps_torch.models.predictive import PredictiveCovariance
-from gps_torch.models.scalar import Interpolation, ScalarProcess
 from gps_torch.storage.basis import RANK_TOLERANCE, GlobalBasis
 
 WEAKEST_MODE = 1e-10
@@ -99,7 +99,7 @@ class MomentCovariance(PredictiveCovariance):
         self,
         basis: GlobalBasis,
         data: WeightedBases,
-        scalar: ScalarProcess,
+        scalar: Kriging,
         weights: Tensor,
         variance: Tensor,
         size: Tensor,
@@ -115,14 +115,14 @@ class MomentCovariance(PredictiveCovariance):
 
     @classmethod
     def at_targets(
-        cls, basis: GlobalBasis, data: WeightedBases, scalar: ScalarProcess, result: Interpolation
+        cls, basis: GlobalBasis, data: WeightedBases, scalar: Kriging, result: Interpolation
     ) -> Self:
         """Given the scalar posterior at the targets."""
         size = torch.linalg.vector_norm(result.whitened, dim=-2)
         return cls(basis, data, scalar, result.weights, result.noise, size, leave_out=False)
 
     @classmethod
-    def of_folds(cls, basis: GlobalBasis, data: WeightedBases, scalar: ScalarProcess) -> Self:
+    def of_folds(cls, basis: GlobalBasis, data: WeightedBases, scalar: Kriging) -> Self:
         """At each training point, given the others. The alignment and U remain those of all points."""
         weights, variance = scalar.leave_one_out()
         size = torch.linalg.vector_norm(weights @ scalar.tril, dim=-1)

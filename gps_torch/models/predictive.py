@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from gps_torch.distributions.covariance import Covariance, low_rank_log_density
+from gps_torch.distributions.radius import default_draws, radius
 from gps_torch.grassmann import angles_between
-from gps_torch.linalg.dense import check_dense_size, map_chunks
+from gps_torch.inputs import check_dense_size
+from gps_torch.linalg.dense import map_chunks
 from gps_torch.linalg.spectral import top_eigenpairs
 from gps_torch.storage.basis import GlobalBasis
 
@@ -153,6 +155,21 @@ class Folds:
     def angles(self) -> Tensor:
         """The principal angles between each subspace and its predicted mean, shape (folds, k)."""
         return angles_between(self.held_out, self.covariance.leading[0])
+
+    def errors(self) -> Tensor:
+        """The distance between each subspace and its predicted mean, shape (folds,)."""
+        return torch.linalg.vector_norm(self.angles(), dim=-1)
+
+    def median_radii(self, concentration: float) -> Tensor:
+        """Those that the predictions would have at a concentration, shape (folds,)."""
+        n, k, noise, variances = (
+            self.covariance.n,
+            self.covariance.k,
+            self.covariance.noise,
+            self.covariance.variances(),
+        )
+        scaled = torch.cat([concentration * variances[:, :k], variances[:, k:]], -1)
+        return radius(scaled, noise, n, k, noise.new_full((), 0.5), default_draws(k) // 5)
 
     def log_density(self) -> Tensor:
         """The predictive log-density of each subspace, shape (folds,)."""

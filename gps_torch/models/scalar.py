@@ -1,114 +1,218 @@
-"""The scalar Gaussian process that every model rests on: its weights v and its variance."""
+"""The scalar Gaussian process over the parameters, whose weights every model combines its data with."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+import threading
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self, TypeVar
 
 import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel
+from gpytorch.models import GP
+from gpytorch.priors import Prior
 from torch import Tensor
 
-from gps_torch.linalg.dense import (
-    cholesky,
-    cholesky_inverse,
-    diagonal,
-    identity_like,
-    jitter,
-    known_cholesky,
+from gps_torch.inputs import Array, UnitBox, as_points, as_tensor, check_device, column_names, varies
+from gps_torch.linalg.dense import JITTER_PER_POINT, identity_like
+from gps_torch.models.correlation import (
+    DefaultKernel,
+    check_correlations,
+    check_kernel,
+    coincide,
+    correlation,
+    rule_of_thumb,
 )
+from gps_torch.models.kriging import Interpolation, Kriging
+from gps_torch.models.repeats import first_occurrences
 
-ROUNDING = torch.finfo(torch.float64).eps
-
-
-@dataclass(frozen=True)
-class Interpolation:
-    """The scalar process's posterior at m targets.
-
-    Attributes:
-        weights: v = K^-1 k, shape (..., m, l).
-        noise: epsilon^2 = 1 - k'v, shape (..., m). It is never quite zero, so that densities exist.
-        whitened: L^-1 k, for the Cholesky factor L of K, shape (..., l, m).
-        pinned: Which targets lie on a training point that has no nugget, shape (..., m).
-    """
-
-    weights: Tensor
-    noise: Tensor
-    whitened: Tensor
-    pinned: Tensor
+Value = TypeVar("Value")
 
 
-@dataclass(frozen=True, eq=False)
-class ScalarProcess:
-    """A factored training correlation matrix K, shape (..., l, l), with any nugget on its diagonal.
+class ScalarGP(GP):
+    """Training points, a kernel and a nugget, in float64. It knows nothing of the values at the points.
 
     Attributes:
-        tril: The Cholesky factor of K + jitter I.
-        jitter: Shape (...). It is zero unless K is nearly singular.
+        covar_module: The kernel.
+        train_inputs: A tuple that holds the training points, shape (l, d), in their own units.
+        parameter_names: The column names of the training frame, if it was one.
+        scales_inputs: Whether the kernel sees the points in the unit box, as the default one does.
+        used: The indices of the points that it conditions on: without a nugget, repeats count once.
+        constant_mean: Whether the mean is an unknown constant, not zero.
     """
 
-    tril: Tensor
-    jitter: Tensor
+    constant_mean = False
 
-    @classmethod
-    def factor(cls, correlation: Tensor) -> Self:
-        """Factor K. If it is not finite, the factor holds NaN."""
-        added = jitter(correlation.detach().nan_to_num(0.0, 0.0, 0.0))
-        return cls(cholesky(correlation + added[..., None, None] * identity_like(correlation)), added)
+    def __init__(
+        self,
+        train_x: Array,
+        covar_module: Kernel | None = None,
+        nugget: float | None = None,
+        learn_nugget: bool = False,
+    ) -> None:
+        super().__init__()
+        points, self.lock = as_points(train_x, "train_x"), threading.RLock()
+        self.parameter_names, self.scales_inputs = column_names(train_x), covar_module is None
+        if nugget is True:
+            raise ValueError(
+                "nugget is a variance, such as 1e-3. To have one fitted, pass learn_nugget=True."
+            )
+        with torch.device(points.device):
+            self.register_parameter("raw_nugget", None)
+            if learn_nugget or (nugget is not None and nugget != 0):
+                self.raw_nugget = torch.nn.Parameter(points.new_zeros(()), requires_grad=learn_nugget)
+                self.register_constraint("raw_nugget", Positive(torch.exp, torch.log))
+                self.nugget = 1e-4 if nugget is None else nugget
+            self._hold_points(points, rescale=True)
+            self.covar_module = self.default_kernel() if covar_module is None else covar_module
+        check_kernel(self.covar_module, self.train_inputs[0])
 
-    def tracking(self, correlation: Tensor) -> Self:
-        """This factorisation, as a differentiable function of the same K."""
-        if not correlation.requires_grad:
-            return self
-        return type(self)(known_cholesky(correlation, self.tril), self.jitter)
+    def _hold_points(self, points: Tensor, rescale: bool) -> None:
+        self.train_inputs, self.used = (
+            (points.detach().clone(),),
+            torch.arange(len(points), device=points.device),
+        )
+        self._cache: dict[str, tuple[Any, Any]] = {}
+        if self.raw_nugget is None:
+            self.used = first_occurrences(points.detach()).unique()
+        if rescale:
+            box = UnitBox.around(points)
+            self.register_buffer("box_origin", box.origin)
+            self.register_buffer("box_width", box.width)
 
-    @cached_property
-    def inverse(self) -> Tensor:
-        """K^-1."""
-        with torch.set_grad_enabled(self.tril.requires_grad):
-            return cholesky_inverse(self.tril)
+    def default_kernel(self) -> Kernel:
+        """An RBF kernel in the unit box, at the rule of thumb."""
+        kernel = DefaultKernel().double()
+        kernel.lengthscale = self.rule_of_thumb()
+        return kernel
 
-    def interpolate(self, cross: Tensor, hits: Tensor | None = None) -> Interpolation:
-        """Condition on the training points, given their correlations (..., l, m) with the targets.
+    def rule_of_thumb(self) -> float:
+        """The paper's default length-scale for this design, as a share of the parameters' ranges."""
+        points = self.used_points
+        return rule_of_thumb(len(first_occurrences(points).unique()), max(1, int(varies(points).sum())))
 
-        ``hits`` marks the pairs that are the same point. There v is a unit vector whatever the jitter.
+    @property
+    def device(self) -> torch.device:
+        """Where the model computes."""
+        return self.train_inputs[0].device
+
+    @property
+    def nugget(self) -> Tensor:
+        """What is added to the diagonal of the training correlations. It is zero if there is none."""
+        if self.raw_nugget is None:
+            return self.train_inputs[0].new_zeros(())
+        return self.raw_nugget_constraint.transform(self.raw_nugget)
+
+    @nugget.setter
+    def nugget(self, value: float | Tensor) -> None:
+        if self.raw_nugget is None:
+            raise ValueError("This model has no nugget to set. Build it with nugget= or learn_nugget=True.")
+        variance = as_tensor(value, "nugget").to(self.raw_nugget)
+        if variance.numel() != 1 or variance <= 0:
+            raise ValueError(f"nugget must be one positive number, or None for exact data; got {value}.")
+        self.initialize(raw_nugget=self.raw_nugget_constraint.inverse_transform(variance.reshape(())))
+
+    def distinct_priors(self) -> list[tuple[str, Prior, partial[Tensor]]]:
+        """Each prior's name, the prior, and what it is stated for. A kernel used twice counts once."""
+        entries = {(id(entry[1]), entry[0].rpartition(".")[2]): entry for entry in self.named_priors()}
+        return [(name, prior, partial(closure, owner)) for name, owner, prior, closure, _ in entries.values()]
+
+    def points(self, x: Array, name: str = "x") -> Tensor:
+        """Check parameter points, and return them as float64 (m, d) on the model's device."""
+        (train,) = self.train_inputs
+        return (
+            train if x is train else as_points(x, name, train.shape[1], self.parameter_names).to(self.device)
+        )
+
+    @property
+    def used_points(self) -> Tensor:
+        """The training points that the model conditions on."""
+        points = self.train_inputs[0]
+        return points if len(self.used) == len(points) else points[self.used]
+
+    def unit_points(self, points: Tensor) -> Tensor:
+        """Points (..., d) in the unit box of the training points."""
+        return UnitBox(self.box_origin, self.box_width)(points)
+
+    def distances(self, points: Tensor) -> Tensor:
+        """From the points (m, d) to the used training points, in the unit box, shape (m, l)."""
+        unit = self.unit_points(points.detach()), self.unit_points(self.used_points)
+        return torch.cdist(*unit, compute_mode="donot_use_mm_for_euclid_dist")
+
+    def correlation(self, first: Tensor, second: Tensor | None = None) -> Tensor:
+        """The correlations between checked points (..., l, d) and (..., m, d), without the nugget."""
+        if self.scales_inputs:
+            first, second = self.unit_points(first), None if second is None else self.unit_points(second)
+        with self.lock:  # GPyTorch's kernels change their own attributes during a call.
+            return correlation(self.covar_module, first, second)
+
+    def train_correlation(self, points: Tensor | None = None) -> Tensor:
+        """K with its nugget, for the distinct training points or for some of them (..., s, d)."""
+        matrix = self.correlation(self.used_points if points is None else points)
+        return matrix if self.raw_nugget is None else matrix + self.nugget * identity_like(matrix)
+
+    def kriging(self, points: Tensor | None = None) -> Kriging:
+        """:meth:`train_correlation`, factored afresh. It gives the leave-one-out weights."""
+        return Kriging.factor(self.train_correlation(points), self.constant_mean)
+
+    def cached_kriging(self) -> Kriging:
+        """K factored for prediction: checked, kept between calls, and differentiable."""
+        matrix = self.train_correlation()
+        return self.remember("kriging", lambda: self._checked_kriging(matrix), matrix).tracking(matrix)
+
+    def _checked_kriging(self, matrix: Tensor) -> Kriging:
+        check_correlations(matrix)
+        kriging = Kriging.factor(matrix, self.constant_mean)
+        if kriging.jitter > 2 * JITTER_PER_POINT * len(matrix):
+            warnings.warn(
+                f"The kernel is not positive definite on these points, so a jitter of {kriging.jitter:.2g} "
+                "was added to its diagonal. Use another kernel, a shorter length-scale, or a nugget.",
+                stacklevel=2,
+            )
+        return kriging
+
+    def interpolate(self, points: Tensor, kriging: Kriging | None = None) -> Interpolation:
+        """The weights and the noise at checked points (m, d). ``kriging`` is :meth:`cached_kriging`."""
+        train, kriging = self.used_points, kriging or self.cached_kriging()
+        cross = self.correlation(train, points)
+        check_correlations(cross)
+        return kriging.interpolate(cross, coincide(train, points) if self.raw_nugget is None else None)
+
+    def remember(self, name: str, make: Callable[[], Value], key: Tensor | None = None) -> Value:
+        """What ``make`` returns, computed again only if the data or ``key`` has changed. It holds no graph.
+
+        With K or its factor as the key, it does not matter how the kernel was changed. Tensors made in
+        inference mode cannot enter a graph, so they are kept apart.
         """
-        whitened = torch.linalg.solve_triangular(self.tril, cross, upper=False)
-        weights = torch.linalg.solve_triangular(self.tril.mT, whitened, upper=True).mT
-        noise = (1 - whitened.square().sum(-2)).clamp_min(ROUNDING)
-        if hits is None:
-            return Interpolation(weights, noise, whitened, torch.zeros_like(noise, dtype=torch.bool))
-        pinned = hits.any(-2)
-        # The value is replaced, but the slope in the target is that of the formula.
-        weights = torch.where(pinned.unsqueeze(-1), hits.mT + (weights - weights.detach()), weights)
-        return Interpolation(weights, torch.where(pinned, ROUNDING**2, noise), whitened, pinned)
+        slot = f"{name}, inference mode {torch.is_inference_mode_enabled()}"
+        entry = self._cache.get(slot)
+        if entry is None or (key is not None and not torch.equal(entry[0], key)):
+            self._cache.pop(slot, None)
+            with torch.no_grad():
+                entry = self._cache[slot] = (None if key is None else key.detach(), make())
+        return entry[1]
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """The weights (l, l), with a zero diagonal, and the noise (l,) of each point given the others."""
-        noise = 1 / diagonal(self.inverse)
-        return self.inverse * (identity_like(self.inverse) - 1) * noise.unsqueeze(-1), noise
+    def to(self, *args: object, **kwargs: object) -> Self:
+        """Move the model and its data to a device. It stays in float64."""
+        for value in (*args, kwargs.get("device")):
+            if isinstance(value, str | torch.device):
+                check_device(value)
+        return super().to(*args, **kwargs)
 
-    def inverse_without(self, points: Tensor) -> Tensor:
-        """K[-i, -i]^-1 for each i of ``points`` (c,), with the identity's row and column i, (c, l, l)."""
-        rows = self.inverse[points]
-        keep = 1 - identity_like(rows)[points]
-        outer = rows.unsqueeze(-1) * rows.unsqueeze(-2) / diagonal(self.inverse)[points, None, None]
-        return (self.inverse - outer) * (keep.unsqueeze(-1) * keep.unsqueeze(-2)) + torch.diag_embed(1 - keep)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = fn(self.train_inputs[0].new_empty(0)).device
+        if device != self.device:
+            self.train_inputs, self.used, self._cache = (
+                (self.train_inputs[0].to(device),),
+                self.used.to(device),
+                {},
+            )
+        return super()._apply(
+            lambda t: t.to(device, torch.float64 if t.is_floating_point() else None), recurse
+        )
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_cache": {}, "lock": None}
 
-def underflow(weights: Tensor) -> Tensor:
-    """Which targets are so far from all data that their weights (m, l) have lost their direction."""
-    return torch.linalg.vector_norm(weights.detach(), torch.inf, dim=-1) < 1e-250
-
-
-def unit_weights(weights: Tensor, nearest: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Split weights (m, l) into a direction with a largest entry of size 1, and a size (m,).
-
-    The mean depends on the direction alone. Where the weights :func:`underflow`, it is taken to be that
-    of the ``nearest`` (m,) training point, and the size is zero. None says that none do.
-    """
-    size = torch.linalg.vector_norm(weights.detach(), torch.inf, dim=-1, keepdim=True)
-    if nearest is None:
-        return weights / size, size.squeeze(-1)
-    lost = underflow(weights).unsqueeze(-1)
-    fallback = torch.zeros_like(weights).scatter_(-1, nearest.unsqueeze(-1), 1.0)
-    direction = torch.where(lost, fallback, weights / torch.where(lost, 1.0, size))
-    return direction, torch.where(lost, 0.0, size).squeeze(-1)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state | {"lock": threading.RLock()})

@@ -1,17 +1,20 @@
 """The model that also uses POD singular values. It is this project's extension of the paper."""
 
-from typing import Self
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_tensor
-from gps_torch.models.cache import remember
+from gps_torch.inputs import Array, as_tensor, check_count
+from gps_torch.models.base import Model
 from gps_torch.models.exact import SIZE_LIMIT, GlobalModel
 from gps_torch.models.moment import MomentCovariance, WeightedBases, mode_weights
-from gps_torch.models.predictive import Folds, PredictiveCovariance
-from gps_torch.models.scalar import ScalarProcess
+from gps_torch.models.plan import Candidate, Plan
+from gps_torch.models.posterior import SubspacePosterior
+from gps_torch.models.predictive import Folds
 
 METHODS = ("plain", "moment")
 
@@ -42,6 +45,8 @@ class WeightedSubspaceGP(GlobalModel):
         torch.Size([2, 50, 3])
     """
 
+    default_criterion, options = "LeaveOneOutReconstruction", ("size_limit", "method")
+
     def __init__(
         self,
         train_x: Array,
@@ -56,7 +61,8 @@ class WeightedSubspaceGP(GlobalModel):
     ) -> None:
         self.method = "moment" if method is None else method
         self.methods = METHODS if method is None else (method,)
-        super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget, size_limit)
+        self.size_limit = check_count(size_limit, "size_limit")
+        super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget)
         self._singular_values = _checked(singular_values, len(self.train_coordinates), self.k)
 
     @property
@@ -112,24 +118,53 @@ class WeightedSubspaceGP(GlobalModel):
         """Restore the concentration and the method."""
         self.concentration, self.method = float(state[0]), METHODS[int(state[1])]
 
-    def _weighted_bases(self) -> WeightedBases:
-        return remember(
-            self._cache,
-            "weighted",
-            lambda: WeightedBases.of(self.train_coordinates[self.used], self.mode_weights),
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        header, arrays = super().stored()
+        return header | {"methods": self.methods}, arrays | {"singular_values": self.singular_values}
+
+    @classmethod
+    def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, Any], **arguments: Any) -> Self:
+        model = super().restore(header, arrays, singular_values=arrays["singular_values"], **arguments)
+        return model.commit({"methods": tuple(header["methods"])})
+
+    def plans(self) -> Sequence[Plan]:
+        plans = super().plans()
+        return [replace(plan, settings={"method": name}) for name in self.methods for plan in plans]
+
+    def choose(self, candidates: Sequence[Candidate]) -> Candidate:
+        """The first method, unless the last wins by more than a standard error.
+
+        A fold spans a wider gap than a real target does, which flatters the more cautious second moment.
+        """
+        names = self.methods[0], self.methods[-1]
+        first, last = (
+            Model.choose(self, [c for c in candidates if c.model.method == name]) for name in names
+        )
+        gains = last.terms() - first.terms()
+        return (
+            last
+            if first.loss - last.loss > (gains.std() / len(gains) ** 0.5 if len(gains) > 1 else 0)
+            else first
         )
 
-    def _predict(self, points: Tensor) -> PredictiveCovariance:
-        if self.method == "plain":
-            return super()._predict(points)
-        _, scalar, result = self._interpolate(points)
-        return MomentCovariance.at_targets(self.data.basis, self._weighted_bases(), scalar, result)
+    def _weighted_bases(self) -> WeightedBases:
+        return self.remember(
+            "weighted", lambda: WeightedBases.of(self.train_coordinates[self.used], self.mode_weights)
+        )
 
-    def _folds(self) -> Folds:
+    def posterior(self, points: Tensor) -> SubspacePosterior:
         if self.method == "plain":
-            return super()._folds()
-        scalar = ScalarProcess.factor(self.train_correlation())
-        covariance = MomentCovariance.of_folds(self.data.basis, self._weighted_bases(), scalar)
+            return super().posterior(points)
+        kriging, data = self.cached_kriging(), self._weighted_bases()
+        covariance = MomentCovariance.at_targets(
+            self.data.basis, data, kriging, self.interpolate(points, kriging)
+        )
+        return SubspacePosterior(covariance, self.concentration)
+
+    def make_folds(self) -> Folds:
+        if self.method == "plain":
+            return super().make_folds()
+        covariance = MomentCovariance.of_folds(self.data.basis, self._weighted_bases(), self.kriging())
         return Folds(covariance, self.train_coordinates[self.used])
 
 

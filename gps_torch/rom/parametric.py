@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_tensor, check_count
-from gps_torch.linalg.dense import check_dense_size
-from gps_torch.models import LocalSubspaceGP, SubspaceModel
-from gps_torch.models.design import column_names, reordered
-from gps_torch.rom.bridge import as_system
+from gps_torch.inputs import Array, as_tensor, check_count, check_dense_size, column_names, reordered
 from gps_torch.rom.projection import ProjectedSystem
+from gps_torch.rom.pymor_models import as_system
 from gps_torch.rom.reduced import ReducedModels
 from gps_torch.rom.system import Input, ParametricSystem
 
@@ -21,10 +18,8 @@ if TYPE_CHECKING:
 
 
 @runtime_checkable
-class PointPredictor(Protocol):
-    """A predictor of subspaces without a posterior, such as those of :mod:`gps_torch.baselines`."""
-
-    global_basis: Tensor
+class Predictor(Protocol):
+    """A model or a baseline that predicts subspaces of its ``global_basis`` (n, r)."""
 
     parameter_names: tuple[str, ...] | None
 
@@ -32,10 +27,7 @@ class PointPredictor(Protocol):
         """Checked parameter points (m, d)."""
 
     def coordinates(self, test_x: Array) -> Tensor:
-        """Bases (m, r, k) in ``global_basis`` (n, r), for points (m, d)."""
-
-
-Predictor: TypeAlias = SubspaceModel | PointPredictor
+        """Bases (m, r, k) in ``global_basis``, for points (m, d)."""
 
 
 class OutputBands(NamedTuple):
@@ -84,7 +76,7 @@ class ParametricROM:
     ) -> None:
         self.system, self.model, self.left_model = as_system(system), model, left_model
         for name, given in zip(("model", "left_model"), self._models, strict=False):
-            if not isinstance(given, SubspaceModel | PointPredictor):
+            if not isinstance(given, Predictor):
                 raise ValueError(
                     f"{name} must be a subspace GP or a baseline that predicts subspaces; got "
                     f"{type(given).__name__}. To reduce with bases of your own, use rom.project. "
@@ -98,7 +90,7 @@ class ParametricROM:
         return [self.model] if self.left_model is None else [self.model, self.left_model]
 
     def _projection(self) -> ProjectedSystem:
-        sources = [self.system, *(m.data if isinstance(m, SubspaceModel) else m for m in self._models)]
+        sources = [self.system, *(getattr(m, "data", m) for m in self._models)]
         if list(map(id, sources)) != list(map(id, self._sources)):
             with torch.inference_mode(False):  # What is kept here may enter a graph later.
                 bases = [_global_basis(model) for model in self._models]
@@ -186,9 +178,9 @@ class ParametricROM:
         return OutputBands(outputs - width, outputs, outputs + width, torch.stack(unstable))
 
 
-def _global_basis(model: Predictor) -> Tensor | None:
+def _global_basis(model: Any) -> Tensor | None:
     """Q in memory, or None for a model whose coordinates are the bases themselves."""
-    if isinstance(model, LocalSubspaceGP):
+    if not getattr(model, "has_global_basis", True):
         return None
     basis = model.global_basis
     if isinstance(basis, Tensor):
@@ -197,11 +189,10 @@ def _global_basis(model: Predictor) -> Tensor | None:
     return as_tensor(basis, "global_basis").to(model.device)
 
 
-def _coordinates(model: Predictor, points: Tensor, count: int | None) -> Tensor:
+def _coordinates(model: Any, points: Tensor, count: int | None) -> Tensor:
     """The mean (m, r, k), or ``count`` draws (count, m, r, k)."""
-    if not isinstance(model, SubspaceModel):
-        if count is not None:
-            raise ValueError(f"{type(model).__name__} has no posterior to sample; use a subspace GP.")
+    if count is None:
         return model.coordinates(points)
-    posterior = model.predict(points)
-    return posterior.mean_coordinates if count is None else posterior.rsample_coordinates((count,))
+    if not hasattr(model, "predict"):
+        raise ValueError(f"{type(model).__name__} has no posterior to sample; use a subspace GP.")
+    return model.predict(points).rsample_coordinates((count,))

@@ -9,7 +9,7 @@ from torch import Tensor
 from gps_torch.inputs import Array, as_bases, as_real, shape_of
 from gps_torch.linalg.dense import identity_like
 from gps_torch.rom.affine import AffineMatrix, Sparse
-from gps_torch.rom.bridge import as_system
+from gps_torch.rom.pymor_models import as_system
 from gps_torch.rom.reduced import ReducedModels
 from gps_torch.rom.system import ParametricSystem
 

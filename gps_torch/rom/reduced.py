@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_tensor, check_finite
-from gps_torch.linalg.dense import check_dense_size
+from gps_torch.inputs import Array, as_tensor, check_dense_size, check_finite
 from gps_torch.rom.system import Input, as_state, input_signal
 
 

@@ -11,8 +11,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_points, as_tensor, check_count
-from gps_torch.models.design import column_names, reordered
+from gps_torch.inputs import Array, as_points, as_tensor, check_count, column_names, reordered
 from gps_torch.rom.affine import AffineMatrix, Matrix, Sparse, Terms, as_sparse, is_function
 
 MatrixFunction: TypeAlias = Callable[[Tensor], Matrix]

@@ -10,7 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gps_torch.models.kernel import correlation
+from gps_torch.models.correlation import correlation
 from gps_torch.saving.archive import Archive, CallerError, Json
 from gps_torch.saving.recipes import attach, build, describe, describe_attachments
 

@@ -1,28 +1,24 @@
 """Saving and loading a model."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import check_device, check_finite
-from gps_torch.models import LocalSubspaceGP, SubspaceGP, SubspaceModel, WeightedSubspaceGP
+from gps_torch import models
+from gps_torch.inputs import check_device
+from gps_torch.models import Model
 from gps_torch.saving.archive import Archive, CallerError, Json, Streamed, read, write
 from gps_torch.saving.kernels import OwnKernel, own_classes, restore_kernel, store_kernel
 from gps_torch.saving.recipes import attach, describe_attachments
-from gps_torch.storage.basis import DenseBasis, GlobalBasis, StandardBasis
+from gps_torch.storage.basis import DenseBasis
 from gps_torch.storage.out_of_core import DaskBasis
-from gps_torch.storage.training import TrainingBases
-
-_OPTIONS: dict[type[SubspaceModel], tuple[str, ...]] = {
-    SubspaceGP: ("size_limit",),
-    WeightedSubspaceGP: ("size_limit", "method"),
-    LocalSubspaceGP: ("neighbors", "folds"),
-}
 
 
-def save(model: SubspaceModel, path: str | os.PathLike[str]) -> None:
+def save(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model's data, kernel, fit and calibration to one file, whole or not at all.
 
     The file holds no code. Bases that are out of core are streamed into it, so it does not depend on
@@ -30,31 +26,31 @@ def save(model: SubspaceModel, path: str | os.PathLike[str]) -> None:
 
     Example:
         >>> import tempfile
+        >>> from gps_torch import SubspaceGP
         >>> model = SubspaceGP([0.0, 1.0], [[[1.0], [0.0]], [[1.0], [1.0]]])
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     save(model, f"{folder}/lines.gps")
         ...     load(f"{folder}/lines.gps").train_inputs[0].tolist()
         [[0.0], [1.0]]
     """
-    if type(model) not in _OPTIONS:
+    if type(model) not in _kinds().values():
         raise ValueError(
-            f"save(model, path) takes one of {[kind.__name__ for kind in _OPTIONS]}; got a "
-            f"{type(model).__name__}. For a subclass of your own, use its state_dict or pickle."
+            f"save(model, path) takes one of {list(_kinds())}; got a {type(model).__name__}. "
+            "For a subclass of your own, use its state_dict or pickle."
         )
+    original, model = model, model.trial()
     try:
         attachments = describe_attachments(model)
     except TypeError as error:
         raise ValueError(f"The model's own priors or constraints cannot be saved: {error}.") from error
-    points, basis = model.train_inputs[0], model.data.basis
+    (points,), basis, (own, arrays) = model.train_inputs, model.data.basis, model.stored()
     kernel, small = store_kernel(
         model.covar_module, model.unit_points(points) if model.scales_inputs else points
     )
     header: Json = {
         "model": type(model).__name__,
-        "options": {name: getattr(model, name) for name in _OPTIONS[type(model)]},
         "parameter_names": model.parameter_names,
         "scales_inputs": model.scales_inputs,
-        "concentration": model.concentration,
         "training": model.training,
         "out_of_core": isinstance(basis, DaskBasis),
         "nugget": None if model.raw_nugget is None else {"learned": model.raw_nugget.requires_grad},
@@ -62,22 +58,21 @@ def save(model: SubspaceModel, path: str | os.PathLike[str]) -> None:
         "kernel": kernel,
     }
     # The basis comes first, so that it keeps its place for other models that map this file.
-    arrays: dict[str, Tensor | Streamed] = {}
-    if isinstance(basis, DaskBasis):
-        arrays["global_basis"] = Streamed((basis.n, basis.rank), basis.row_blocks())
-    elif isinstance(basis, DenseBasis):
-        arrays["global_basis"] = basis.matrix
-    arrays |= {"coordinates": model.train_coordinates, "train_x": points, **small}
-    arrays |= {f"model/{name}": value for name, value in _own_state(model).items()}
-    if isinstance(model, WeightedSubspaceGP):
-        header["methods"], arrays["singular_values"] = model.methods, model.singular_values
+    if "global_basis" in arrays:
+        matrix = (
+            Streamed((basis.n, basis.rank), basis.row_blocks()) if header["out_of_core"] else basis.matrix
+        )
+        arrays = {"global_basis": matrix} | arrays | {"global_basis": matrix}
+    arrays |= {"train_x": points, **small} | {
+        f"model/{name}": value for name, value in _own_state(model).items()
+    }
     path = Path(path).expanduser().resolve()
-    write(path, header, arrays)
+    write(path, header | own, arrays)
     if isinstance(basis, DaskBasis) and basis.origin == str(path):
         # The file that the model was reading is gone, so it reads the new one from here on.
         with read(path) as archive:
-            model.data = TrainingBases(
-                DaskBasis.mapped(archive.mapped("global_basis")), model.train_coordinates
+            original.commit(
+                {"data": replace(model.data, basis=DaskBasis.mapped(archive.mapped("global_basis")))}
             )
 
 
@@ -87,7 +82,7 @@ def load(
     *,
     device: torch.device | str = "cpu",
     out_of_core: bool | None = None,
-) -> SubspaceModel:
+) -> Any:
     """Read a model that :func:`save` wrote, in the mode that it had. No code from the file is run.
 
     Args:
@@ -103,32 +98,25 @@ def load(
     """
     device, classes = check_device(device), own_classes(kernel)
     with read(Path(path).expanduser()) as archive, torch.device("cpu"):
-        header = archive.header
-        kind = {kind.__name__: kind for kind in _OPTIONS}[header["model"]]
-        options = {name: header["options"][name] for name in _OPTIONS[kind]}
-        if kind is WeightedSubspaceGP:
-            options["singular_values"] = archive.tensor("singular_values")
-        if header["nugget"] is not None:
-            options |= {"nugget": 1.0, "learn_nugget": header["nugget"]["learned"]}
-        options["covar_module"] = restore_kernel(header["kernel"], archive, kernel)
-        mapped = header["out_of_core"] if out_of_core is None else out_of_core
-        points = archive.tensor("train_x")
-        model = kind(
-            points, _training_bases(archive, len(points), kind is LocalSubspaceGP, mapped), **options
+        header, arrays = archive.header, _arrays(archive, out_of_core)
+        nugget = (
+            {} if header["nugget"] is None else {"nugget": 1.0, "learn_nugget": header["nugget"]["learned"]}
+        )
+        kernel = restore_kernel(header["kernel"], archive, kernel)
+        model = _kinds()[header["model"]].restore(
+            header, arrays, train_x=arrays["train_x"], covar_module=kernel, **nugget
         )
         attach(model, header["attachments"], classes)
         state = {name: archive.tensor(f"model/{name}") for name in _own_state(model.double())}
         model.load_state_dict(model.state_dict() | state)
         names = header["parameter_names"]
         model.parameter_names = None if names is None else tuple(names)
-        model.scales_inputs, model.concentration = header["scales_inputs"], header["concentration"]
-        if isinstance(model, WeightedSubspaceGP):
-            model.methods = tuple(header["methods"])
+        model.scales_inputs = header["scales_inputs"]
         model.train(header["training"])
     return model.to(device)
 
 
-def _own_state(model: SubspaceModel) -> dict[str, Tensor]:
+def _own_state(model: Model) -> dict[str, Tensor]:
     """The unit box, and the nugget with its constraint and prior."""
     return {
         name: value
@@ -137,18 +125,29 @@ def _own_state(model: SubspaceModel) -> dict[str, Tensor]:
     }
 
 
-def _training_bases(archive: Archive, count: int, local: bool, mapped: bool) -> TrainingBases:
-    coordinates = archive.tensor("coordinates")
-    check_finite(coordinates, "coordinates")
-    basis: GlobalBasis
-    if local and mapped:
-        raise CallerError("A LocalSubspaceGP keeps its bases in memory, so it cannot be loaded out of core.")
-    if local:
-        basis = StandardBasis(coordinates.shape[1])
-    elif mapped:
-        basis = DaskBasis.mapped(archive.mapped("global_basis"))
-    else:
-        basis = DenseBasis(archive.tensor("global_basis"))
-    if coordinates.dim() != 3 or coordinates.shape[:2] != (count, basis.rank):
-        raise ValueError(f"coordinates has shape {tuple(coordinates.shape)}")
-    return TrainingBases(basis, coordinates)
+def _kinds() -> dict[str, Any]:
+    """The models that can be saved, by name: the exported ones that are not abstract."""
+    found = {name: getattr(models, name) for name in models.__all__}
+    return {
+        name: kind for name, kind in found.items() if issubclass(kind, Model) and not kind.__abstractmethods__
+    }
+
+
+def _arrays(archive: Archive, out_of_core: bool | None) -> dict[str, Any]:
+    """The arrays of a model's data. The global basis may stay in the file."""
+    names = {name.removesuffix(".npy") for name in archive.contents.namelist() if name.endswith(".npy")}
+    arrays: dict[str, Any] = {
+        name: archive.tensor(name) for name in names - {"global_basis"} if "/" not in name
+    }
+    if "global_basis" in names:
+        mapped = archive.header["out_of_core"] if out_of_core is None else out_of_core
+        arrays["global_basis"] = (
+            DaskBasis.mapped(archive.mapped("global_basis"))
+            if mapped
+            else DenseBasis(archive.tensor("global_basis"))
+        )
+    elif out_of_core:
+        raise CallerError(
+            f"A {archive.header['model']} keeps its bases in memory, so it cannot be loaded out of core."
+        )
+    return arrays

@@ -17,7 +17,7 @@ from gpytorch.priors import Prior
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import Tensor
 
-from gps_torch.models.kernel import DefaultKernel
+from gps_torch.models.correlation import DefaultKernel
 from gps_torch.saving.archive import CallerError, Json
 
 _KINDS = (Kernel, Interval, Prior)

@@ -10,8 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gps_torch.extras import require
-from gps_torch.inputs import Array
+from gps_torch.inputs import Array, require
 from gps_torch.storage.basis import RANK_TOLERANCE, GlobalBasis, as_blocks
 from gps_torch.storage.mapped import MappedColumns, MappedFile, is_mapped
 

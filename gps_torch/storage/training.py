@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gps_torch.grassmann import angles_between
 from gps_torch.inputs import Array, as_real, check_rank, split_bases
 from gps_torch.linalg.dense import orthonormal_factor
 from gps_torch.storage.basis import DenseBasis, GlobalBasis, StandardBasis
@@ -26,15 +27,13 @@ class TrainingBases:
     coordinates: Tensor
 
     @classmethod
-    def read(cls, bases: Array, name: str, count: int, size_limit: int | None) -> Self:
-        """Check and factor the bases of ``count`` points. With no limit on k l, they are kept apart."""
+    def read(cls, bases: Array, name: str, count: int, size_limit: int | None, shared: bool) -> Self:
+        """Check and factor the bases of ``count`` points, in one ``shared`` basis or each on its own."""
         items, n, k = split_bases(bases, name, count)
-        if size_limit is None:
-            if is_out_of_core(items):
-                raise ValueError(f"A local model keeps {name} in memory: load them with numpy.array first.")
-            return cls._checked(*StandardBasis.factor(items, n, k, name), items, name)
         _check_size(k, len(items), size_limit)
-        kind = DaskBasis if is_out_of_core(items) else DenseBasis
+        if is_out_of_core(items) and not shared:
+            raise ValueError(f"A local model keeps {name} in memory: load them with numpy.array first.")
+        kind = DaskBasis if is_out_of_core(items) else DenseBasis if shared else StandardBasis
         basis, coordinates = kind.factor(items, n, k, name)
         return cls._checked(basis, coordinates, items, name)
 
@@ -46,8 +45,7 @@ class TrainingBases:
                 f"{name} has bases of shape {(n, k)}, but the model's have shape {(self.basis.n, self.k)}. "
                 "Use the same mesh, and keep the same number of columns."
             )
-        if size_limit is not None:
-            _check_size(k, len(self.coordinates) + count, size_limit)
+        _check_size(k, len(self.coordinates) + count, size_limit)
         return self._checked(*self.basis.extended(self.coordinates, items, name), items, name)
 
     @classmethod
@@ -68,6 +66,10 @@ class TrainingBases:
     def bases(self) -> Tensor:
         """The X_i, shape (l, n, k). They are formed at first use."""
         return self.basis.lift(self.coordinates)
+
+    def gap(self, i: int, j: int) -> float:
+        """The largest angle between two of the subspaces."""
+        return float(angles_between(self.coordinates[i], self.coordinates[j])[-1])
 
     def check_same(self, bases: Array, name: str) -> None:
         """Refuse bases of other subspaces than these. Only a sample of their rows is compared."""
@@ -99,8 +101,8 @@ class TrainingBases:
         return self
 
 
-def _check_size(k: int, l: int, limit: int) -> None:
-    if k * l > limit:
+def _check_size(k: int, l: int, limit: int | None) -> None:
+    if limit is not None and k * l > limit:
         raise ValueError(
             f"k l = {k} x {l} = {k * l} is above the limit of {limit}: each k l-by-k l matrix would take "
             f"{8 * (k * l) ** 2 / 2**30:.1f} GB. Use LocalSubspaceGP, the local model on the nearest "

@@ -5,9 +5,9 @@ import torch
 
 from gps_torch import SubspaceGP, pod, problems
 from gps_torch.criteria import LeaveOneOutDistance
-from gps_torch.linalg import columns as module
-from gps_torch.linalg.columns import Columns
-from gps_torch.linalg.signal import SignalSolver
+from gps_torch.solver import columns as module
+from gps_torch.solver.columns import Columns
+from gps_torch.solver.leading import SignalSolver
 from gps_torch.storage.basis import as_blocks
 from tests.support import gap, rbf, targets
 

@@ -7,7 +7,8 @@ small. It also copes with a wider spectrum in float32.
 import torch
 from torch import Tensor
 
-from gps_torch.linalg.pencil import Pencil, allowed_errors, orthonormal_rows, whitening
+from gps_torch.solver import tuning
+from gps_torch.solver.pencil import Pencil, allowed_errors, orthonormal_rows, whitening
 
 ROUGH_STEPS = 2
 """The steps in float32, after the start."""
@@ -24,7 +25,7 @@ def wide_block_size(k: int) -> int:
 def iterate_subspace(
     pencil: Pencil, rough: Pencil, b: Tensor, k: int, tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """As :func:`~gps_torch.linalg.krylov.leading_subspace`, from the images b (m, p, N) of a start.
+    """As :func:`~gps_torch.solver.krylov.leading_subspace`, from the images b (m, p, N) of a start.
 
     ``rough`` holds the same problems in the precision of b.
     """
@@ -59,7 +60,7 @@ def _step(
     change = pencil.solve(residual)
     # The residual lies outside the block, where the eigenvalues are below about its last Ritz values, or
     # below the ``blur`` that hid them from the rough steps.
-    rate = (torch.add(blur, values[:, -2:-1], alpha=2) / top).clamp_min_(1e-4)
+    rate = (torch.add(blur, values[:, -2:-1], alpha=2) / top).clamp_min_(tuning.FASTEST_RATE)
     errors = residual.mul_(change).sum(-1).abs_().sqrt_() * rate
     solved = (errors <= allowed_errors(values, k, pencil.rounding, tolerance)).all(-1) & factored
     return product, change.baddbmm_(rows, a), images, solved

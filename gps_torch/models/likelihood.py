@@ -1,4 +1,7 @@
-"""log J(B) / J(I), for J(B) the integral of prod_i |det A_i|^(n - k) exp(-tr(A'BA) / 2) over A (kl, k)."""
+"""The marginal likelihood of subspaces, and the Jacobian in it.
+
+J(B) is the integral of prod_i |det A_i|^(n - k) exp(-tr(A'BA) / 2) over A (kl, k).
+"""
 
 import math
 
@@ -6,8 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gps_torch.distributions.process import unit_diagonal
 from gps_torch.linalg.autograd import first_order_only
-from gps_torch.linalg.dense import cholesky, chunks, log_det, triangular_inverse
+from gps_torch.linalg.dense import block_precision, cholesky, chunks, log_det, triangular_inverse
+from gps_torch.models.kriging import Kriging
+
+
+def log_marginal_likelihood(gram: Tensor, correlation: Tensor, n: int, k: int, draws: int | None) -> Tensor:
+    """log of det(K)^(-nk/2) J(B) / J(I), from G and K, by Laplace's method or by ``draws``."""
+    kriging = Kriging.factor(unit_diagonal(correlation))
+    precision = block_precision(gram, kriging.inverse)
+    jacobian = (
+        laplace_log_jacobian(precision, n, k)
+        if draws is None
+        else sampled_log_jacobian(precision, n, k, draws)
+    )
+    return jacobian - n * k / 2 * log_det(kriging.tril)
 
 
 def laplace_log_jacobian(precision: Tensor, n: int, k: int) -> Tensor:

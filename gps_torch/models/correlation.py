@@ -1,5 +1,7 @@
 """From a GPyTorch kernel to correlations."""
 
+import math
+
 import torch
 from gpytorch.kernels import Kernel, RBFKernel
 from torch import Tensor
@@ -41,6 +43,15 @@ def check_kernel(kernel: object, points: Tensor) -> None:
         ) from error
     if shape != (len(points[:2]),) * 2:
         raise ValueError("covar_module must have one output a point; multitask kernels have several.")
+
+
+def check_correlations(values: Tensor) -> None:
+    """Refuse correlations that are not finite."""
+    if not math.isfinite(values.detach().sum()):
+        raise ValueError(
+            "covar_module gave NaN or infinity, or a variance of zero, at these points. "
+            "Check its hyperparameters, and that the points are in the units that it expects."
+        )
 
 
 def coincide(first: Tensor, second: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from gps_torch.linalg.dense import diagonal
-from gps_torch.linalg.pencil import Pencil, allowed_errors, orthonormal_rows, whitening
 from gps_torch.linalg.spectral import inverse_gaps
+from gps_torch.solver import tuning
+from gps_torch.solver.pencil import Pencil, allowed_errors, orthonormal_rows, whitening
 
 MOST_STEPS = 8
 """The corrections after which a problem counts as not converged."""
@@ -57,8 +58,7 @@ class Space:
         a, start, stop = self.pencil.solve(b), self._filled, self._filled + b.shape[-2]
         self._metric[:, start:stop, :stop] = _coefficients(b, [*self.a, a])
         own = self._metric[:, start:stop, start:stop]
-        # This keeps the metric definite where the rounding errors of the solve exceed its result.
-        diagonal(own).add_(self.pencil.rounding, alpha=0.2)
+        diagonal(own).add_(self.pencil.rounding, alpha=tuning.METRIC_RIDGE)
         if stop < self.size:
             self._duals.append(torch.linalg.inv_ex(own).inverse)
         return self._append(a, b, self.pencil.apply(a))
@@ -92,7 +92,7 @@ class Space:
         half = whiten.bmm(self._projected).bmm(whiten.mT)
         projected = half.add(half.mT).neg_()
         tail = diagonal(projected)[:, -self.a[0].shape[-2] :].abs().amax(-1, keepdim=True)
-        slack = torch.add(self.pencil.rounding, tail, alpha=0.25).mul_(0.5)
+        slack = torch.add(self.pencil.rounding, tail, alpha=tuning.TAIL_SHARE).mul_(0.5)
         values, vectors = torch.linalg.eigh(projected.nan_to_num_(0, 0, 0))
         return values.neg_(), vectors.mT.bmm(whiten), slack.where(factored.unsqueeze(-1), torch.nan)
 
@@ -153,17 +153,17 @@ def shifted_solve(
     ) -> Tensor:
         return deflated(product.add_(rhs).addcmul_(b, values.unsqueeze(-1), value=-1), *locked)
 
-    size = torch.linalg.vector_norm(rhs, dim=-1, keepdim=True).clamp_min(1e-150)
+    size = torch.linalg.vector_norm(rhs, dim=-1, keepdim=True).clamp_min(tuning.TINY)
     rhs = deflated(rhs / size, *locked)
     rough_values, rough_rhs, *rough_locked = (x.to(space.pencil.scale) for x in (values, rhs, *locked))
     space.extend(rough_rhs).fill(lambda image: deflated(image, *rough_locked))
     ritz, rows, slack = space.ritz_pairs()
     gains = inverse_gaps(ritz, rough_values).mT
     solution = _coefficients(rough_rhs, space.a).bmm(rows.mT) * gains
-    allowed = (tolerance + 30 * pencil.rounding / values[:, -1:]) * torch.linalg.vector_norm(solution, dim=-1)
+    floor = tuning.ROUNDING_MARGIN * pencil.rounding / values[:, -1:]
+    allowed = (tolerance + floor) * torch.linalg.vector_norm(solution, dim=-1)
     allowed *= 1 - ritz[:, :1] / values
-    # Where the space's rounding comes near a gap, the sizes of its corrections mean nothing.
-    allowed.masked_fill_(values - ritz[:, :1] <= 10 * space.pencil.rounding, -1)
+    allowed.masked_fill_(values - ritz[:, :1] <= tuning.GAP_MARGIN * space.pencil.rounding, -1)
     first = deflated(rhs + _combine(solution.bmm(rows), space.products), *locked) / values.unsqueeze(-1)
     z, _, converged = _correct(
         pencil, space, (rows, gains, rough_values, slack), first, allowed, residual, [rhs, values, *locked]
@@ -208,8 +208,9 @@ def _correct(
         a, b = a.add_(change), b.add_(image)
         size = change.mul_(image).sum(-1).abs_().sqrt_()
         if previous is not None:
-            rate = rate.maximum(4 * size.amax(-1, keepdim=True) / previous.amax(-1, keepdim=True).add_(1e-30))
-        errors, previous = size * rate.clamp(1e-4, 1), size
+            last = previous.amax(-1, keepdim=True).add_(torch.finfo(previous.dtype).tiny)
+            rate = rate.maximum(tuning.RATE_MARGIN * size.amax(-1, keepdim=True) / last)
+        errors, previous = size * rate.clamp(tuning.FASTEST_RATE, 1), size
         solved = (errors <= allowed).all(-1)
         if pending is None:
             vectors, images, converged = a, b, solved

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from pyro.distributions import TorchDistribution
-from scipy.stats import wishart
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
@@ -20,20 +18,20 @@ from gps_torch.grassmann import angles_between, distance
 from gps_torch.inputs import Array, check_count
 from gps_torch.linalg.dense import chunks, orthonormal_factor
 from gps_torch.linalg.spectral import top_eigenpairs
-from gps_torch.models.posterior import SubspacePosterior
 
 
 class PosteriorMixture(TorchDistribution):
     """An equal mixture of one model's predictions at the same m targets, with batch shape (m,).
 
     Args:
-        components: The predictions, one for each draw of the hyperparameters.
+        components: The predictions, one for each draw of the hyperparameters. Beyond a distribution's
+            members they offer ``mean_coordinates``, ``basis`` and ``compact_draws``.
     """
 
     arg_constraints: ClassVar[dict[str, Constraint]] = {}
     support = grassmannian
 
-    def __init__(self, components: Sequence[SubspacePosterior]) -> None:
+    def __init__(self, components: Sequence[Any]) -> None:
         self.components = list(components)
         first = self.components[0]
         self.n, self.k = first.n, first.k
@@ -51,11 +49,11 @@ class PosteriorMixture(TorchDistribution):
     @property
     def mean(self) -> Tensor:
         """That subspace in full, shape (m, n, k)."""
-        return self.components[0]._covariance.basis.lift(self.mean_coordinates)
+        return self.components[0].basis.lift(self.mean_coordinates)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws ``(*sample_shape, m, n, k)``. Within one draw, all targets share their hyperparameters."""
-        like = self.components[0].noise
+        like = self.components[0].mean_coordinates
         chosen = torch.randint(len(self.components), tuple(sample_shape), device=like.device)
         draws = like.new_empty(self._extended_shape(torch.Size(sample_shape)))
         for i in chosen.unique().tolist():
@@ -87,22 +85,8 @@ class PosteriorMixture(TorchDistribution):
         generator, (m, r, k) = np.random.default_rng(0), self.mean_coordinates.shape
         mean = torch.nn.functional.pad(self.mean_coordinates, (0, 0, 0, min(k, self.n - r)))
         distances = []
-        for covariance in (part._covariance for part in self.components):
+        for component in self.components:
             for part in chunks(math.ceil(draws / len(self.components)), m * r * k, mean.device):
-                count = part.stop - part.start
-                errors = mean.new_tensor(_error_rows(generator, count, self.n, k, r)).unsqueeze(1)
-                z = mean.new_tensor(generator.standard_normal((count, 1, covariance.width, k)))
-                matrices = covariance.noise.sqrt()[:, None, None] * errors
-                matrices[..., :r, :] += covariance.signal(z.expand(-1, m, -1, -1))
-                angles = angles_between(mean, orthonormal_factor(matrices))
-                distances.append(torch.linalg.vector_norm(angles, dim=-1))
+                drawn = orthonormal_factor(component.compact_draws(generator, part.stop - part.start))
+                distances.append(torch.linalg.vector_norm(angles_between(mean, drawn), dim=-1))
         return torch.cat(distances)
-
-
-def _error_rows(generator: np.random.Generator, count: int, n: int, k: int, r: int) -> NDArray[np.float64]:
-    """Gaussian matrices (count, n, k) whose last n - r rows are cut to at most k of the same Gram matrix."""
-    rows = generator.standard_normal((count, r + min(k, n - r), k))
-    if n - r > k:
-        grams = wishart.rvs(n - r, np.eye(k), size=count, random_state=generator)
-        rows[:, r:] = np.linalg.cholesky(np.reshape(grams, (count, k, k)), upper=True)
-    return rows

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from gps_torch.linalg.autograd import first_order_only
-from gps_torch.linalg.columns import Columns
 from gps_torch.linalg.dense import (
     cholesky,
     chunks,
@@ -21,10 +20,12 @@ from gps_torch.linalg.dense import (
     orthonormal_factor,
     triangular_inverse,
 )
-from gps_torch.linalg.krylov import Space, leading_subspace, shifted_solve
-from gps_torch.linalg.pencil import Pencil, whitening
-from gps_torch.linalg.power import iterate_subspace, wide_block_size
 from gps_torch.linalg.spectral import adjoint, inverse_gaps, with_fixed_signs
+from gps_torch.solver import tuning
+from gps_torch.solver.columns import Columns
+from gps_torch.solver.krylov import Space, leading_subspace, shifted_solve
+from gps_torch.solver.pencil import Pencil, whitening
+from gps_torch.solver.power import iterate_subspace, wide_block_size
 
 FLOAT32_LOSS = 2**29
 """The rounding error of float32, over that of float64."""
@@ -37,7 +38,7 @@ def block_size(k: int) -> int:
 
 def worth_iterating(k: int, l: int) -> bool:
     """Whether the Krylov space stays well short of the whole space. If not, a dense solve is quicker."""
-    return k * l >= max(48, 7 * block_size(k))
+    return k * l >= max(tuning.SMALLEST_ITERATED, tuning.SPACE_IN_BLOCKS * block_size(k))
 
 
 class Attempt(NamedTuple):
@@ -81,32 +82,31 @@ class SignalSolver:
 
     @property
     def small(self) -> bool:
-        """Whether the products cost so little that float32 would save nothing."""
-        return len(self.gram) < 256
+        return len(self.gram) < tuning.SMALL_SIZE
 
     @property
     def tolerance(self) -> float:
-        """The error aimed for, in radians. Small problems go further, which costs them little."""
-        return 1e-11 if self.small else 4e-8
+        return tuning.SMALL_TOLERANCE if self.small else tuning.TOLERANCE
 
     def attempts(self, leave_out: bool) -> list[Attempt]:
         """What to try, in turn, on the problems that are still unsolved."""
-        blocks = 4 if self.k < 8 else 3
-        careful = [Attempt(torch.float64, blocks), Attempt(torch.float64, 7)]
+        blocks = 4 if self.k < tuning.WIDE_K else 3
+        careful = [Attempt(torch.float64, blocks), Attempt(torch.float64, tuning.SPACE_IN_BLOCKS)]
         if self.small or (leave_out and not self._folds_suit_float32):
             return careful
         return [Attempt(torch.float32, blocks), *careful]
 
     def forward_attempts(self, count: int, leave_out: bool) -> list[Attempt]:
         """The same for ``count`` eigenproblems. For a few targets, the calls cost more than the products."""
-        attempts, few = self.attempts(leave_out), count <= 4 and len(self.gram) <= 800
+        attempts = self.attempts(leave_out)
+        few = count <= tuning.FEW_TARGETS and len(self.gram) <= tuning.FEW_TARGETS_SIZE
         return [POWER, *attempts[1:]] if few and not (leave_out or self.small) else attempts
 
     @cached_property
     def _folds_suit_float32(self) -> bool:
         """A fold's gap at the cut is of the order of its squared noise, which is 1 / B_ii^2."""
         noise = self.tril[:: self.k].square().sum(-1).reciprocal()
-        return bool(FLOAT32_LOSS * self.rounding < noise.median().square() / 10)
+        return bool(FLOAT32_LOSS * self.rounding < noise.median().square() / tuning.GAP_MARGIN)
 
     def pencil(self, weights: Tensor, folds: Tensor | None) -> Pencil:
         """The problems for some weights; with ``folds``, those points are left out in turn."""
@@ -141,7 +141,7 @@ class SignalSolver:
         metric = a.bmm(b.mT)
         # A space that has lost its orthogonality has false Ritz values. Their vectors come out short or
         # parallel to others, with residuals that are small for that reason alone.
-        converged &= torch.linalg.matrix_norm(metric - identity_like(metric)) < 0.05
+        converged &= torch.linalg.matrix_norm(metric - identity_like(metric)) < tuning.LOST_ORTHOGONALITY
         rows = self.columns.combine(a.mul_(pencil.scale))
         # Solving for 1 / lambda leaves the eigenvectors orthonormal however widely lambda ranges.
         whiten, factored = whitening(rows.bmm(rows.mT))
@@ -155,7 +155,7 @@ class SignalSolver:
             a, b = (part.to(scale.dtype) for part in self._smoothest(p))
             shares = a.unflatten(-1, (-1, self.k)).transpose(0, 1)
             parts = None
-            if self.k >= 8:
+            if self.k >= tuning.WIDE_K:
                 parts = pencil.map_gram(lambda gram: shares @ self._block_rows(gram)).flatten(1)
             self._starts[scale.dtype, p] = a, b, parts
         a, b, parts = self._starts[scale.dtype, p]
@@ -167,7 +167,7 @@ class SignalSolver:
         """Images that start each fold from the subspace that it leaves out."""
         own = pencil.map_gram(lambda gram: self._block_rows(gram)[folds])
         image = torch.nn.functional.pad(own, (0, 0, 0, block_size(self.k) - self.k))
-        return image.add_(self._random_images.to(own), alpha=1e-2).mul_(pencil.scale)
+        return image.add_(self._random_images.to(own), alpha=tuning.RANDOM_SHARE).mul_(pencil.scale)
 
     @cached_property
     def _in_float32(self) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
@@ -191,16 +191,17 @@ class SignalSolver:
     def _smoothest(self, p: int) -> tuple[Tensor, Tensor]:
         """B's lowest eigenvectors, roughly, and their images: the likeliest coefficients a posteriori."""
         vectors = random = fixed_normals(p, len(self.gram), self.gram.device).mT
-        for _ in range(6):
+        for _ in range(tuning.SMOOTHING_STEPS):
             vectors = orthonormal_factor(self.inverse @ vectors)
-        image = vectors + 1e-2 * random
+        image = vectors + tuning.RANDOM_SHARE * random
         whitened = orthonormal_factor(torch.linalg.solve_triangular(self.tril, image, upper=False))
         a = torch.linalg.solve_triangular(self.tril.mT, whitened, upper=True)
         return a.mT.contiguous(), (self.tril @ whitened).mT.contiguous()
 
     def chunks(self, count: int) -> list[slice]:
         """Cut the targets into batches that fit in cache, yet make the products with G efficient."""
-        return chunks(count, min(len(self.gram), 512) * block_size(self.k) * 2, self.gram.device)
+        width = min(len(self.gram), tuning.CACHED_COLUMNS)
+        return chunks(count, width * block_size(self.k) * 2, self.gram.device)
 
 
 def iterate(
@@ -295,7 +296,8 @@ def _outside_adjoint(
         part = failed if len(failed) < len(y) else slice(None)
         problems, pair = pencil[part], (locked[0][part], locked[1][part])
         space = Space(solver.rounded(problems, attempt), attempt.blocks * solver.k)
-        z[part], solved = shifted_solve(problems, space, values[part], pair, rhs[part], 25 * solver.tolerance)
+        tolerance = tuning.ADJOINT_SLACK * solver.tolerance
+        z[part], solved = shifted_solve(problems, space, values[part], pair, rhs[part], tolerance)
         failed = failed[solved.logical_not().nonzero().flatten()]
         if len(failed) == 0:
             break

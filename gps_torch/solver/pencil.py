@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.linalg.dense import diagonal, triangular_inverse
-
-COARSEST = 3e-7
-"""A problem has not converged if rounding alone may turn its subspace by more than this, in radians."""
+from gps_torch.solver import tuning
 
 
 @dataclass(frozen=True)
@@ -70,8 +68,7 @@ def orthonormal_rows(b: Tensor) -> Tensor:
 
 def allowed_errors(values: Tensor, k: int, rounding: Tensor, tolerance: float) -> Tensor:
     """The errors (m, k) at which to stop, given descending Ritz values; negative where none will do."""
-    top = values[:, :k].double().clamp_min(1e-100)
+    top = values[:, :k].double().clamp_min(tuning.TINY)
     floor = rounding / top
-    return (tolerance + 30 * floor[:, -1:]).clamp_max_(COARSEST) * (
-        1 - values[:, k : k + 1].abs() / top
-    ) - floor
+    aim = (tolerance + tuning.ROUNDING_MARGIN * floor[:, -1:]).clamp_max_(tuning.COARSEST)
+    return aim * (1 - values[:, k : k + 1].abs() / top) - floor

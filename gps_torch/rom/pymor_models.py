@@ -18,8 +18,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from gps_torch.extras import require
-from gps_torch.inputs import Array, check_count
+from gps_torch.inputs import Array, check_count, require
 from gps_torch.linalg.autograd import first_order_only
 from gps_torch.rom.affine import Coefficient, Sparse, Terms
 from gps_torch.rom.reduced import ReducedModels

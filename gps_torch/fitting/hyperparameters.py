@@ -10,10 +10,10 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import PeriodicKernel, ScaleKernel
 from torch import Tensor
 
+from gps_torch.fitting.priors import allowed_ranges
 from gps_torch.inputs import Array, UnitBox, as_tensor, varies
-from gps_torch.models import SubspaceModel
-from gps_torch.models.kernel import DefaultKernel
-from gps_torch.priors import allowed_ranges
+from gps_torch.models import Model
+from gps_torch.models.correlation import DefaultKernel
 
 Bounds: TypeAlias = tuple[Array, Array] | Mapping[str, tuple[Array, Array]]
 """(low, high) for all length-scales, or such pairs by hyperparameter name."""
@@ -53,8 +53,17 @@ class Hyperparameter:
         """The value at a position of the search."""
         return position.exp() if self.logarithmic else position
 
+    def on_bounds(self, position: Tensor) -> list[str]:
+        """A warning for each bound that a position (flat) touches."""
+        return [
+            f"{self.name} ended on its {side} bound, {self.value(bound[touching][0]):.4g}: the criterion "
+            "still improves beyond it. The fit is usable as it is; to search further, pass bounds= to fit."
+            for side, bound in (("lower", self.low.flatten()), ("upper", self.high.flatten()))
+            if (touching := (position - bound).abs() < 1e-3).any()
+        ]
 
-def trainable(model: SubspaceModel, bounds: Bounds | None) -> list[Hyperparameter]:
+
+def trainable(model: Model, bounds: Bounds | None) -> list[Hyperparameter]:
     """The hyperparameters that require a gradient, with the given bounds or the default ones."""
     found = [entry for entry in model.named_parameters_and_constraints() if entry[1].requires_grad]
     names = [name.replace("raw_", "") for name, _, _ in found]
@@ -99,7 +108,7 @@ def _given(pair: tuple[Array, Array], name: str, value: Tensor) -> tuple[Tensor,
     return low, high
 
 
-def _default(model: SubspaceModel, name: str, value: Tensor, positive: bool) -> tuple[Tensor, Tensor]:
+def _default(model: Model, name: str, value: Tensor, positive: bool) -> tuple[Tensor, Tensor]:
     """A range about the rule of thumb for a length-scale; for the others, one that is merely wide."""
     one = torch.ones_like(value)
     if name == "nugget":
@@ -125,7 +134,7 @@ def _default(model: SubspaceModel, name: str, value: Tensor, positive: bool) -> 
     return low.minimum(start), high.maximum(start)
 
 
-def _points_seen(model: SubspaceModel, path: str) -> Tensor:
+def _points_seen(model: Model, path: str) -> Tensor:
     """The training points as a kernel gets them, after its own ``active_dims`` and those around it."""
     points, outer = model.unit_points(model.used_points) if model.scales_inputs else model.used_points, model
     for step in path.split("."):

@@ -1,49 +1,23 @@
 """A model's GPyTorch priors as Pyro sites.
 
 GPyTorch's own ``pyro_sample_from_prior`` assigns values to parameters, which loses their gradients inside
-sum and product kernels. Here values are lent to the model for one call.
+sum and product kernels. Here values go into a copy of the model.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from operator import attrgetter
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from pyro.distributions import TorchDistribution
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import biject_to, constraints
 
-from gps_torch.models import SubspaceModel
-
-Result = TypeVar("Result")
-
-
-def call_with(module: nn.Module, parameters: Mapping[str, Tensor], function: Callable[[], Result]) -> Result:
-    """Call ``function`` while the named parameters of ``module`` are replaced by these tensors.
-
-    ``torch.func.functional_call`` would not restore those of a kernel that appears twice in a sum.
-    """
-    lent = {id(attrgetter(name)(module)): value for name, value in parameters.items()}
-    tables: list[dict] = [owner._parameters for owner in module.modules()]
-    slots = [(table, key, own) for table in tables for key, own in table.items() if id(own) in lent]
-    try:
-        for table, key, own in slots:
-            table[key] = lent[id(own)]
-        return function()
-    finally:
-        for table, key, own in slots:
-            table[key] = own
-
-
-def distinct_priors(model: SubspaceModel) -> list[tuple[str, Prior, Callable[[], Tensor]]]:
-    """Each prior's name, the prior, and what it is stated for. A kernel that appears twice counts once."""
-    entries = {(id(entry[1]), entry[0].rpartition(".")[2]): entry for entry in model.named_priors()}
-    return [(name, prior, partial(closure, owner)) for name, owner, prior, closure, _ in entries.values()]
+from gps_torch.models import Model
+from gps_torch.models.trial import redirected
 
 
 class _Flat(TorchDistribution):
@@ -82,7 +56,7 @@ class Site:
         start: A value in there.
     """
 
-    model: SubspaceModel
+    model: Model
     raw_name: str
     constraint: Interval | None
     prior: Prior
@@ -108,17 +82,17 @@ class Site:
         tracked = value.requires_grad and torch.is_grad_enabled()
         with torch.enable_grad():
             value = value if tracked else value.detach().requires_grad_()
-            subject = call_with(self.model, {self.raw_name: self.raw(value)}, self.subject)
+            subject = redirected(self.model, {self.raw_name: self.raw(value)}, self.subject)
             stated = self.prior.transform(subject)
             (slope,) = torch.autograd.grad(stated.sum(), value, create_graph=tracked)
         density = self.prior.log_prob(subject).sum() + slope.abs().log().sum()
         return density if tracked else density.detach()
 
 
-def sites_of(model: SubspaceModel) -> list[Site]:
+def sites_of(model: Model) -> list[Site]:
     """One site for each prior of the model."""
     sites: dict[str, Site] = {}
-    for prior_name, prior, subject in distinct_priors(model):
+    for prior_name, prior, subject in model.distinct_priors():
         found = _parameter_of(model, subject)
         if found is None or found[0] in sites:
             raise ValueError(
@@ -136,28 +110,26 @@ def sites_of(model: SubspaceModel) -> list[Site]:
     return list(sites.values())
 
 
-def allowed_ranges(model: SubspaceModel) -> dict[str, tuple[Tensor, Tensor]]:
+def allowed_ranges(model: Model) -> dict[str, tuple[Tensor, Tensor]]:
     """By raw name, the lowest and highest values that a hyperparameter's constraint and prior allow."""
     ranges = {
         name: (constraint.lower_bound, constraint.upper_bound)
         for name, _, constraint in model.named_parameters_and_constraints()
         if constraint is not None
     }
-    for prior_name, prior, subject in distinct_priors(model):
+    for prior_name, prior, subject in model.distinct_priors():
         if found := _parameter_of(model, subject):
             ranges[found[0]] = _limits(*found[1:], prior, subject, prior_name)
     return ranges
 
 
 @torch.inference_mode(False)
-def _parameter_of(
-    model: SubspaceModel, subject: Callable[[], Tensor]
-) -> tuple[str, Tensor, Interval | None] | None:
+def _parameter_of(model: Model, subject: Callable[[], Tensor]) -> tuple[str, Tensor, Interval | None] | None:
     """The raw name, value and constraint of the one hyperparameter that a prior is stated for, if any."""
     parameters = [entry for entry in model.named_parameters_and_constraints() if entry[1].is_floating_point()]
     trial = {name: raw.detach().clone().requires_grad_() for name, raw, _ in parameters}
     with torch.enable_grad():
-        stated = call_with(model, trial, subject)
+        stated = redirected(model, trial, subject)
         if not stated.requires_grad:
             return None
         slopes = torch.autograd.grad(stated.sum(), list(trial.values()), allow_unused=True)

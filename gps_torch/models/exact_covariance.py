@@ -8,7 +8,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gps_torch.linalg.columns import Columns
 from gps_torch.linalg.dense import (
     block_precision,
     cholesky,
@@ -17,10 +16,11 @@ from gps_torch.linalg.dense import (
     log_det,
     map_chunks,
 )
-from gps_torch.linalg.pencil import COARSEST
-from gps_torch.linalg.signal import SignalSolver, iterate, worth_iterating
+from gps_torch.models.kriging import Kriging, unit_weights
 from gps_torch.models.predictive import Folds, PredictiveCovariance
-from gps_torch.models.scalar import ScalarProcess, unit_weights
+from gps_torch.solver.columns import Columns
+from gps_torch.solver.leading import SignalSolver, iterate, worth_iterating
+from gps_torch.solver.tuning import COARSEST, SMALLEST_FOLD_ITERATED
 from gps_torch.storage.basis import GlobalBasis
 
 
@@ -45,11 +45,11 @@ class Conditioned:
         solver: The factored B, which carries none.
     """
 
-    scalar: ScalarProcess
+    scalar: Kriging
     solver: SignalSolver
 
     @classmethod
-    def factor(cls, columns: Columns, scalar: ScalarProcess) -> Self:
+    def factor(cls, columns: Columns, scalar: Kriging) -> Self:
         """Form and factor B."""
         return cls(scalar, _solver(columns, scalar.inverse))
 
@@ -140,7 +140,7 @@ class FoldCovariance(ExactCovariance):
         return cholesky(block_precision(self.state.columns.gram, self.state.scalar.inverse_without(folds)))
 
     def _one_by_one(self, folds: Tensor) -> tuple[Tensor, Tensor]:
-        if min(self.state.columns.matrix.shape) < 160:
+        if min(self.state.columns.matrix.shape) < SMALLEST_FOLD_ITERATED:
             return self.dense_top(self.k, folds)
         solved = []
         for fold in folds.split(1):

@@ -1,0 +1,121 @@
+"""One search for the best hyperparameters."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from torch import Tensor
+from tqdm import tqdm
+
+from gps_torch.criteria import Criterion, LeaveOneOut
+from gps_torch.fitting.hyperparameters import Bounds, trainable
+from gps_torch.models.plan import Candidate, Plan
+
+
+class Search:
+    """Minimises minus a criterion, on its own copy of the criterion and its model."""
+
+    def __init__(self, criterion: Criterion, plan: Plan, bounds: Bounds | None, bar: tqdm) -> None:
+        self.trial, self.plan, self.bar = criterion.trial(), plan, bar
+        self.model = self.trial.module.model.commit(plan.settings)
+        if isinstance(criterion, LeaveOneOut):
+            self.model.keep(self.model.without_twins())
+        self.parameters = trainable(self.model, bounds)
+        self.best = _flat([parameter.start for parameter in self.parameters])
+        self.low = _flat([parameter.low for parameter in self.parameters])
+        self.high = _flat([parameter.high for parameter in self.parameters])
+        self.lowest = math.inf
+        self.seen: list[float] = []
+
+    def run(self, scanning: bool = True) -> Candidate:
+        """Scan, then descend from the best point seen."""
+        criterion = self.trial.module
+        if self.parameters or self.plan.settings:
+            self.evaluate(self.best)
+            if scanning:
+                self.scan("lengthscale")
+                if self.scan("nugget"):
+                    self.scan("lengthscale")
+            if not self.seen:
+                raise ValueError(
+                    f"{type(criterion).__name__} is not finite at any hyperparameters that were tried. "
+                    "Check the kernel, its priors and the bounds. The model is unchanged."
+                )
+        if self.parameters:
+            self.descend()
+        best = torch.as_tensor(self.best, device=self.model.device)
+        found = self.trial.call(self.raw_values(best), lambda _: dict(self.model.named_parameters()))
+        values = {parameter.raw_name: found[parameter.raw_name] for parameter in self.parameters}
+        terms = torch.no_grad()(lambda: getattr(criterion, "terms", criterion)().reshape(-1))
+        parts = zip(self.parameters, self.split(best), strict=True)
+        notes = [note for parameter, part in parts for note in parameter.on_bounds(part)]
+        return Candidate(self.model, {**values, **self.plan.settings}, self.lowest, terms, notes)
+
+    def descend(self) -> None:
+        """Follow the gradient from the best point seen."""
+        # The criteria differ in size by many orders, and the optimiser's tolerances are absolute.
+        offset = self.lowest
+        unit = float(np.median(self.seen) - offset) or abs(offset) or 1.0
+
+        def scaled(position: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+            value, slope = self.evaluate(position, gradient=True)
+            return ((value - offset) / unit, slope / unit) if math.isfinite(value) else (1e3, 0 * position)
+
+        limits = {"maxfun": 20 + 10 * len(self.best), "maxls": 6, "ftol": 1e-6, "gtol": 1e-4}
+        limited = list(zip(self.low, self.high, strict=True))
+        minimize(scaled, self.best, jac=True, method="L-BFGS-B", bounds=limited, options=limits)
+
+    def scan(self, kind: str) -> bool:
+        """Move all hyperparameters of a kind together, from their lower bounds to their upper ones."""
+        chosen = np.array([p.name.endswith(kind) for p in self.parameters for _ in p.start.flatten()], bool)
+        chosen &= np.isfinite(self.high - self.low)
+        if not chosen.any():
+            return False
+        start, low, width = self.best.copy(), self.low[chosen], (self.high - self.low)[chosen]
+        for share in np.linspace(0, 1, int(np.clip(4 * width.max(), 11, 21))):
+            start[chosen] = low + share * width
+            self.evaluate(start)
+        return True
+
+    def split(self, position: Tensor) -> tuple[Tensor, ...]:
+        """Each hyperparameter's part of a position."""
+        return (
+            position.split([parameter.start.numel() for parameter in self.parameters])
+            if self.parameters
+            else ()
+        )
+
+    def raw_values(self, position: Tensor) -> dict[str, Tensor]:
+        """The raw parameters at a position, under their names in the criterion."""
+        return {
+            f"model.{p.raw_name}": p.raw(part)
+            for p, part in zip(self.parameters, self.split(position), strict=True)
+        }
+
+    def evaluate(
+        self, position: NDArray[np.float64], gradient: bool = False
+    ) -> tuple[float, NDArray[np.float64]]:
+        """The loss, which is infinite where it cannot be computed, and its gradient if asked for."""
+        trial = torch.tensor(position, device=self.model.device, requires_grad=gradient)
+        value, slope = math.inf, np.zeros_like(position)
+        try:
+            with torch.set_grad_enabled(gradient):
+                loss = -self.trial.call(self.raw_values(trial), Criterion.__call__)
+                value = float(loss.detach())
+                if loss.requires_grad and math.isfinite(value):
+                    slope = _flat(list(torch.autograd.grad(loss, trial, materialize_grads=True)))
+        except torch.linalg.LinAlgError:
+            value = math.inf
+        if math.isfinite(value):
+            self.seen.append(value)
+            if value < self.lowest:
+                self.lowest, self.best = value, position.copy()
+        self.bar.set_postfix_str(f"best {-self.lowest:.6g}", refresh=False)
+        self.bar.update()
+        return value, np.nan_to_num(slope, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _flat(tensors: list[Tensor]) -> NDArray[np.float64]:
+    return np.array([value for tensor in tensors for value in tensor.flatten().tolist()], np.float64)

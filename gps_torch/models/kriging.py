@@ -1,0 +1,127 @@
+"""The formulas of the scalar Gaussian process: its weights v and its variance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gps_torch.linalg.dense import cholesky, cholesky_inverse, diagonal, identity_like, jitter, known_cholesky
+
+ROUNDING = torch.finfo(torch.float64).eps
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """The scalar process's posterior at m targets.
+
+    Attributes:
+        weights: v = K^-1 k, shape (..., m, l).
+        noise: epsilon^2 = 1 - k'v, shape (..., m). It is never quite zero, so that densities exist.
+        whitened: L^-1 k, for the Cholesky factor L of K, shape (..., l, m).
+        pinned: Which targets lie on a training point that has no nugget, shape (..., m).
+    """
+
+    weights: Tensor
+    noise: Tensor
+    whitened: Tensor
+    pinned: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Kriging:
+    """A factored training correlation matrix K, shape (..., l, l), with any nugget on its diagonal.
+
+    Attributes:
+        tril: The Cholesky factor of K + jitter I.
+        jitter: Shape (...). It is zero unless K is nearly singular.
+        constant_mean: Whether the mean is an unknown constant, not zero. The weights then sum to one.
+    """
+
+    tril: Tensor
+    jitter: Tensor
+    constant_mean: bool = False
+
+    @classmethod
+    def factor(cls, correlation: Tensor, constant_mean: bool = False) -> Self:
+        """Factor K. If it is not finite, the factor holds NaN."""
+        added = jitter(correlation.detach().nan_to_num(0.0, 0.0, 0.0))
+        tril = cholesky(correlation + added[..., None, None] * identity_like(correlation))
+        return cls(tril, added, constant_mean)
+
+    def tracking(self, correlation: Tensor) -> Self:
+        """This factorisation, as a differentiable function of the same K."""
+        return (
+            replace(self, tril=known_cholesky(correlation, self.tril)) if correlation.requires_grad else self
+        )
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """K^-1."""
+        with torch.set_grad_enabled(self.tril.requires_grad):
+            return cholesky_inverse(self.tril)
+
+    @property
+    def precision(self) -> Tensor:
+        """K^-1, less the part that a constant mean explains. The projection avoids a cancellation."""
+        if not self.constant_mean:
+            return self.inverse
+        root, ones = self._whiten(identity_like(self.tril)), self._whiten(torch.ones_like(self.tril[..., :1]))
+        root = root - ones @ (ones.mT @ root) / (ones.mT @ ones)
+        return root.mT @ root
+
+    def _whiten(self, columns: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.tril, columns, upper=False)
+
+    def interpolate(self, cross: Tensor, hits: Tensor | None = None) -> Interpolation:
+        """Condition on the training points, given their correlations (..., l, m) with the targets.
+
+        ``hits`` marks the pairs that are the same point. There v is a unit vector whatever the jitter.
+        """
+        whitened = shifted = self._whiten(cross)
+        noise = (1 - whitened.square().sum(-2)).clamp_min(ROUNDING)
+        if self.constant_mean:
+            ones = self._whiten(torch.ones_like(self.tril[..., :1]))
+            missing, total = 1 - ones.mT @ whitened, ones.mT @ ones
+            shifted, noise = whitened + ones * missing / total, noise + (missing.square() / total).squeeze(-2)
+        weights = torch.linalg.solve_triangular(self.tril.mT, shifted, upper=True).mT
+        if hits is None:
+            return Interpolation(weights, noise, whitened, torch.zeros_like(noise, dtype=torch.bool))
+        pinned = hits.any(-2)
+        # The value is replaced, but the slope in the target is that of the formula.
+        weights = torch.where(pinned.unsqueeze(-1), hits.mT + (weights - weights.detach()), weights)
+        return Interpolation(weights, torch.where(pinned, ROUNDING**2, noise), whitened, pinned)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """The weights (l, l), with a zero diagonal, and the noise (l,) of each point given the others."""
+        precision = self.precision
+        noise = 1 / diagonal(precision)
+        return precision * (identity_like(precision) - 1) * noise.unsqueeze(-1), noise
+
+    def inverse_without(self, points: Tensor) -> Tensor:
+        """K[-i, -i]^-1 for each i of ``points`` (c,), with the identity's row and column i, (c, l, l)."""
+        rows = self.inverse[points]
+        keep = 1 - identity_like(rows)[points]
+        outer = rows.unsqueeze(-1) * rows.unsqueeze(-2) / diagonal(self.inverse)[points, None, None]
+        return (self.inverse - outer) * (keep.unsqueeze(-1) * keep.unsqueeze(-2)) + torch.diag_embed(1 - keep)
+
+
+def underflow(weights: Tensor) -> Tensor:
+    """Which targets are so far from all data that their weights (m, l) have lost their direction."""
+    return torch.linalg.vector_norm(weights.detach(), torch.inf, dim=-1) < 1e-250
+
+
+def unit_weights(weights: Tensor, nearest: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Split weights (m, l) into a direction with a largest entry of size 1, and a size (m,).
+
+    The mean depends on the direction alone. Where the weights :func:`underflow`, it is taken to be that
+    of the ``nearest`` (m,) training point, and the size is zero. None says that none do.
+    """
+    size = torch.linalg.vector_norm(weights.detach(), torch.inf, dim=-1, keepdim=True)
+    if nearest is None:
+        return weights / size, size.squeeze(-1)
+    lost = underflow(weights).unsqueeze(-1)
+    fallback = torch.zeros_like(weights).scatter_(-1, nearest.unsqueeze(-1), 1.0)
+    direction = torch.where(lost, fallback, weights / torch.where(lost, 1.0, size))
+    return direction, torch.where(lost, 0.0, size).squeeze(-1)

@@ -1,0 +1,32 @@
+"""Where names of earlier releases have gone, so that their pickles open and their imports work."""
+
+import sys
+from importlib import import_module
+from pkgutil import resolve_name
+
+MODULES = {
+    "extras": "inputs.extras",
+    "hyperparameters": "fitting.hyperparameters",
+    "jacobian": "models.likelihood",
+    "linalg.signal": "solver.leading",
+    "mixture": "models.mixture",
+    "models.kernel": "models.correlation",
+    "models.prior": "models.subspace",
+    "models.theorem": "models.exact_covariance",
+    "priors": "fitting.priors",
+    "rom.bridge": "rom.pymor_models",
+} | {f"linalg.{name}": f"solver.{name}" for name in ("columns", "krylov", "pencil", "power")}
+NAMES = {
+    "models.base:SubspaceModel": "models.subspace:SubspaceModel",
+    "models.scalar:ScalarProcess": "models.kriging:Kriging",
+    "rom.parametric:PointPredictor": "rom.parametric:Predictor",
+}
+
+
+def link() -> None:
+    """Make each old name stand for the new one."""
+    for old, new in MODULES.items():
+        sys.modules[f"gps_torch.{old}"] = import_module(f"gps_torch.{new}")
+    for old, new in NAMES.items():
+        module, name = old.split(":")
+        setattr(import_module(f"gps_torch.{module}"), name, resolve_name(f"gps_torch.{new}"))
