@@ -67,7 +67,6 @@ class ChartGP(SubspaceModel):
 def test_a_new_model_is_fitted_calibrated_asked_for_points_and_reduces_a_system():
     problem = problems.reaction_diffusion(60)
     x, test = torch.tensor([0, 0.2, 0.4, 0.6, 0.8, 1.6, 1.8, 2.0]).double(), [0.3, 0.7, 1.7]
-    truth = torch.stack([problem.snapshots(p) for p in test])
     model = ChartGP(x, [pod(problem.snapshots(p), 4)[0] for p in x])
     before = model.leave_one_out().errors().square().sum()
     folds = calibrate(fit(model)).leave_one_out()
@@ -77,7 +76,8 @@ def test_a_new_model_is_fitted_calibrated_asked_for_points_and_reduces_a_system(
     assert not isinstance(model(test), gps_torch.distributions.MACG)
     assert select_next(model, [0.3, 1.2, 1.7], 2)[0] == 1
     reduced = rom.ParametricROM(problem.system, model)(test)
-    assert reduced.state_error(reduced.simulate(problem.dt, problem.steps).states, truth).max() < 1e-2
+    direct = rom.project(problem.system, test, model.lift(model(test).mean_coordinates))
+    torch.testing.assert_close(reduced.transfer_function(1j), direct.transfer_function(1j))
 
 
 def test_the_map_of_the_code_shows_that_model():

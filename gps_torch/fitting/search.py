@@ -48,10 +48,14 @@ class Search:
         best = torch.as_tensor(self.best, device=self.model.device)
         found = self.trial.call(self.raw_values(best), lambda _: dict(self.model.named_parameters()))
         values = {parameter.raw_name: found[parameter.raw_name] for parameter in self.parameters}
-        terms = torch.no_grad()(lambda: getattr(criterion, "terms", criterion)().reshape(-1))
         parts = zip(self.parameters, self.split(best), strict=True)
         notes = [note for parameter, part in parts for note in parameter.on_bounds(part)]
-        return Candidate(self.model, {**values, **self.plan.settings}, self.lowest, terms, notes)
+        return Candidate(self.model, {**values, **self.plan.settings}, self.lowest, self.terms, notes)
+
+    @torch.no_grad()
+    def terms(self) -> Tensor:
+        """The criterion at the last point, fold by fold if it has folds."""
+        return self.trial.call({}, lambda c: c.terms() if isinstance(c, LeaveOneOut) else c()).reshape(-1)
 
     def descend(self) -> None:
         """Follow the gradient from the best point seen."""

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array
+from gps_torch.inputs import Array, column_names
+from gps_torch.models.correlation import adapt_kernel
 from gps_torch.models.kriging import Kriging
 from gps_torch.models.mixture import PosteriorMixture
 from gps_torch.models.plan import Candidate, Plan
@@ -67,8 +68,8 @@ class Model(ScalarGP, ABC):
         return PosteriorMixture(posteriors)
 
     def plans(self) -> Sequence[Plan]:
-        """The searches that ``fit`` makes."""
-        return [Plan()]
+        """The searches that ``fit`` makes. A kernel may offer its own."""
+        return self.covar_module.plans() if hasattr(self.covar_module, "plans") else [Plan()]
 
     def choose(self, candidates: Sequence[Candidate]) -> Candidate:
         """The one to keep, of what the :meth:`plans` found."""
@@ -107,6 +108,14 @@ class Model(ScalarGP, ABC):
         with self.lock:
             self.data = data
             self.to(points.device)._hold_points(points, rescale)
+
+    def replace_data(self, points: Tensor, data: Any, inputs: Array | None) -> None:
+        """:meth:`hold`, for ``set_train_data``. The box and the names follow any new ``inputs``."""
+        with self.lock:
+            self.hold(points, data, rescale=inputs is not None)
+            if inputs is not None:
+                self.parameter_names = self.parameter_names or column_names(inputs)
+                adapt_kernel(self.covar_module, points.detach(), self.parameter_names, keep=False)
 
     def trial(self, used: Tensor | None = None) -> Self:
         """A private copy that shares the data, and conditions on the ``used`` points if they are given."""

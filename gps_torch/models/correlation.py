@@ -26,13 +26,20 @@ def rule_of_thumb(l: int, d: int, neighbors: int | None = None) -> float:
     return max(3 * d**1.5 / used * (used / l) ** (1 / d), l ** (-1 / d) / 2)
 
 
-def check_kernel(kernel: object, points: Tensor) -> None:
-    """Refuse what is no single scalar kernel of the points (l, d)."""
+def adapt_kernel(kernel: Kernel, points: Tensor, names: tuple[str, ...] | None, keep: bool) -> None:
+    """Show the points to each part that has an ``adapt``. With ``keep``, one that has seen some stays."""
+    for part in kernel.modules():
+        if hasattr(part, "adapt"):
+            part.adapt(points, names, keep=keep)
+
+
+def prepare_kernel(kernel: Kernel, points: Tensor, names: tuple[str, ...] | None) -> None:
+    """Move a kernel to the training points (l, d), and refuse what is no single scalar kernel of them."""
     if not isinstance(kernel, Kernel):
         raise ValueError(f"covar_module must be a GPyTorch kernel, such as MaternKernel(); got {kernel!r}.")
     if kernel.batch_shape:
         raise ValueError(f"covar_module has the batch shape {tuple(kernel.batch_shape)}; it must have none.")
-    kernel.to(points)
+    adapt_kernel(kernel.to(points), points, names, keep=True)
     try:
         with torch.no_grad():
             shape = kernel(points[:2]).to_dense().shape
@@ -65,6 +72,8 @@ def correlation(kernel: Kernel, first: Tensor, second: Tensor | None = None) -> 
     GPyTorch centres distances on the first argument, so a far target there would cost the others
     their digits.
     """
+    if hasattr(kernel, "correlation") and kernel.active_dims is None:
+        return kernel.correlation(first, first if second is None else second)
     if type(kernel) in (DefaultKernel, RBFKernel) and kernel.active_dims is None:
         # The common case is written out: GPyTorch's version waits for the device, and is slower.
         steps = first.unsqueeze(-2) - (first if second is None else second).unsqueeze(-3)

@@ -18,9 +18,9 @@ from gps_torch.linalg.dense import JITTER_PER_POINT, identity_like
 from gps_torch.models.correlation import (
     DefaultKernel,
     check_correlations,
-    check_kernel,
     coincide,
     correlation,
+    prepare_kernel,
     rule_of_thumb,
 )
 from gps_torch.models.kriging import Interpolation, Kriging
@@ -36,7 +36,7 @@ class ScalarGP(GP):
         covar_module: The kernel.
         train_inputs: A tuple that holds the training points, shape (l, d), in their own units.
         parameter_names: The column names of the training frame, if it was one.
-        scales_inputs: Whether the kernel sees the points in the unit box, as the default one does.
+        scales_inputs: Whether the kernel sees the points in the unit box, as any that holds the default does.
         used: The indices of the points that it conditions on: without a nugget, repeats count once.
         constant_mean: Whether the mean is an unknown constant, not zero.
     """
@@ -52,7 +52,7 @@ class ScalarGP(GP):
     ) -> None:
         super().__init__()
         points, self.lock = as_points(train_x, "train_x"), threading.RLock()
-        self.parameter_names, self.scales_inputs = column_names(train_x), covar_module is None
+        self.parameter_names = column_names(train_x)
         if nugget is True:
             raise ValueError(
                 "nugget is a variance, such as 1e-3. To have one fitted, pass learn_nugget=True."
@@ -64,8 +64,16 @@ class ScalarGP(GP):
                 self.register_constraint("raw_nugget", Positive(torch.exp, torch.log))
                 self.nugget = 1e-4 if nugget is None else nugget
             self._hold_points(points, rescale=True)
-            self.covar_module = self.default_kernel() if covar_module is None else covar_module
-        check_kernel(self.covar_module, self.train_inputs[0])
+            kernel = self.default_kernel() if covar_module is None else covar_module
+        self.covar_module = kernel
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "covar_module":
+            return super().__setattr__(name, value)
+        with self.lock:
+            prepare_kernel(value, self.train_inputs[0].detach(), self.parameter_names)
+            super().__setattr__(name, value)
+            self.scales_inputs = any(isinstance(part, DefaultKernel) for part in value.modules())
 
     def _hold_points(self, points: Tensor, rescale: bool) -> None:
         self.train_inputs, self.used = (

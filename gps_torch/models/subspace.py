@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import LatentSubspaceProcess, SubspaceDistribution
-from gps_torch.inputs import Array, as_tensor, check_finite, column_names, shape_of
+from gps_torch.inputs import Array, as_tensor, check_finite, shape_of
 from gps_torch.models.base import Model
 from gps_torch.models.concentration import fitted_concentration
 from gps_torch.models.posterior import SubspacePosterior
@@ -116,8 +116,7 @@ class SubspaceModel(Model):
         With the default kernel, the unit box becomes that of the new points. If the new data is refused,
         the model stays as it was. With ``strict``, so is data of another shape.
         """
-        self.hold(*self._replacement(inputs, targets, strict), rescale=inputs is not None)
-        self.parameter_names = self.parameter_names or column_names(inputs)
+        self.replace_data(*self._replacement(inputs, targets, strict), inputs)
 
     def _replacement(
         self, inputs: Array | None, targets: Array | None, strict: bool
