@@ -3,14 +3,26 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # One thread a process: the tests run in parallel, on small matrices.
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+PYTEST := $(SERIAL) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+# What `make quick` runs. Keep it under a minute on two cores.
+QUICK := gps_torch tests/released tests/baselines tests/distributions/test_macg.py \
+	$(addprefix tests/models/test_,theorem.py protocol.py inputs.py weighted.py local.py) \
+	$(addprefix tests/rom/test_,parametric.py system.py reduced.py) \
+	$(addprefix tests/test_,fitting.py criteria.py grassmann.py snapshots.py)
 
-.PHONY: demo test lint docs tutorials benchmark
+.PHONY: demo test pytest quick lint docs tutorials benchmark
 
 demo: .venv/.demo
 	$(BIN)/python -m gps_torch.demo $(ARGS)
 
-test: lint docs
-	$(SERIAL) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+test: .venv/.dev
+	$(MAKE) --no-print-directory --jobs 3 lint docs pytest
+
+pytest: .venv/.dev
+	$(PYTEST) $(ARGS)
+
+quick: .venv/.dev
+	$(PYTEST) $(QUICK) $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,9 +1,12 @@
+import gc
 import os
 from pathlib import Path
 
 import pyro
 import pytest
 from hypothesis import HealthCheck, settings
+
+from gps_torch.distributions import radius
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
@@ -16,11 +19,26 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+LONGEST = ("test_manual.py", "test_anemometer.py", "test_inference.py", "test_bayes.py", "test_package.py")
+"""Workers take one file at a time. These go first, so that the workers finish together."""
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (*LONGEST, item.path.name).index(item.path.name))
+    gc.freeze()  # Otherwise each full collection walks all that PyTorch has imported.
+
 
 @pytest.fixture(autouse=True)
 def _seeded():
     pyro.set_rng_seed(0)
     pyro.clear_param_store()
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """Radii from 200 draws, which makes ``calibrate`` quick. Not for a test of a radius's own value."""
+    sample = radius._distance_samples
+    monkeypatch.setattr(radius, "_distance_samples", lambda *arguments: sample(*arguments[:-1], 200))
 
 
 @pytest.fixture(scope="session")

@@ -44,13 +44,6 @@ def test_the_one_parameter_design():
     assert (test - train.mT).abs().min() > 0.009
 
 
-def test_the_anemometer_reads_more_in_a_faster_flow(data_folder):
-    problem = datasets.anemometer1(data_folder)
-    still, slow, fast = (problem.system.outputs(p, problem.snapshots(p))[0, -1] for p in (0.0, 0.1, 1.0))
-    assert problem.system.n == 29008
-    assert abs(still) < abs(slow) < abs(fast)
-
-
 def test_the_microthruster_cools_as_theta_grows(data_folder):
     system = datasets.microthruster(data_folder)
     warm, cool = (system.outputs(theta, system.snapshots(theta, 1e6, 1)) for theta in (0.0, 4.0))

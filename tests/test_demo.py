@@ -31,13 +31,6 @@ def test_the_demo_runs_without_matplotlib(tmp_path, monkeypatch, capsys):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_demo_on_the_anemometer(data_folder, tmp_path, capsys):
-    demo.main(["--data", str(data_folder), "--figure", str(tmp_path / "figure.png")])
-    text = capsys.readouterr().out
-    assert "29,008" in text
-    assert means(text)["WeightedSubspaceGP"] < means(text)["global POD"] / 2
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -77,20 +77,3 @@ def test_the_cache_keeps_problems_apart_and_survives_a_failed_write(tmp_path):
 def test_unstable_models_are_counted_and_not_averaged():
     assert report.summary([0.1, math.inf, 0.3]) == "2.00e-01 (1 unstable)"
     assert report.summary([math.inf]) == "all unstable"
-
-
-@pytest.mark.parametrize("k", [10, 20])
-def test_the_anemometers_state_errors(data_folder, k, tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("GPS_TORCH_CACHE", str(tmp_path_factory.getbasetemp() / "anemometer"))
-    # From an independent NumPy rendering of the paper: GPS, subspace interpolation and global POD.
-    wanted = {10: (1.6e-3, 6.5e-3, 3.2e-3), 20: (1.5e-3, 9.9e-3, 3.4e-4)}[k]
-    setup = setups.PAPER[f"anemometer1-k{k}"](data_folder)
-    problem, truth = setup.study.problem, torch.stack([setup.study.snapshots(x) for x in setup.test_x])
-    errors = []
-    for method in ("gps", "subspace", "global", "weighted"):
-        trained = METHODS[method](setup)
-        with torch.no_grad():
-            models = trained.reducer(setup.system)(setup.test_x)
-            errors.append(models.state_error(models.simulate(problem.dt, problem.steps).states, truth).mean())
-    assert errors[:3] == pytest.approx(wanted, rel=0.1)
-    assert errors[3] < errors[2] / 2
