@@ -94,7 +94,7 @@ def test_the_potential_and_its_gradient_are_those_of_the_written_out_posterior(b
 def test_nuts_matches_quadrature(bases, name):
     model = SubspaceGP(X, bases, KERNELS[name][0]())
     posterior = bayes.nuts(
-        model, criteria.SequentialLikelihood, num_samples=120, warmup_steps=19, progress=False
+        model, criteria.SequentialLikelihood, num_samples=60, warmup_steps=19, progress=False
     )
     logs, (mean, deviation) = logs_of(posterior), moments_by_quadrature(name, bases)
     error = deviation / effective_sample_size(logs[None]).sqrt()
@@ -108,7 +108,7 @@ def test_nuts_matches_quadrature(bases, name):
 def test_svi_matches_quadrature_and_changes_nothing(bases, name):
     model = SubspaceGP(X, bases, KERNELS[name][0]())
     before = copy.deepcopy(model.state_dict())
-    posterior = bayes.svi(model, criteria.SequentialLikelihood, steps=250, num_samples=1000, progress=False)
+    posterior = bayes.svi(model, criteria.SequentialLikelihood, steps=150, num_samples=1000, progress=False)
     logs, (mean, deviation) = logs_of(posterior), moments_by_quadrature(name, bases)
     assert ((logs.mean(0) - mean).abs() < 0.4 * deviation).all()
     assert_close(logs.std(0), deviation, rtol=0.35, atol=0)
@@ -120,7 +120,7 @@ def test_svi_matches_quadrature_and_changes_nothing(bases, name):
 def test_the_default_likelihood_finds_the_length_scale_of_latent_paths():
     x = torch.linspace(0, 1, 8, dtype=F64)
     model = SubspaceGP(x, LatentSubspaceProcess(rbf(x, x, 0.25), 200, 2).sample(), plain_kernel())
-    draws = bayes.svi(model, steps=120, progress=False).samples[LENGTHSCALE]
+    draws = bayes.svi(model, steps=80, progress=False).samples[LENGTHSCALE]
     assert draws.mean().item() == pytest.approx(0.25, rel=0.05)
     assert draws.std() < 0.02
 

@@ -45,6 +45,7 @@ def test_the_median_fold_error_equals_its_median_radius_by_full_draws():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("few_draws")
 def test_calibration_keeps_the_mean_is_repeatable_and_is_uniform_far_away(kind):
     model, x = make_model(kind), targets(3, 2)
     assert model.concentration == 1
@@ -92,6 +93,7 @@ def test_picks_fall_in_the_gaps_and_a_batch_takes_each_gap_once(kind):
 @pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
 @pytest.mark.parametrize("kind", ["dense", "weighted", "local"])
 @pytest.mark.parametrize(("shift", "options"), [(0, {"nugget": 1e-10}), (1e-8, {}), (1e-6, {})])
+@pytest.mark.usefixtures("few_draws")
 def test_a_twin_of_every_point_changes_neither_the_fit_nor_the_calibration(kind, shift, options):
     x, function = points(12, 2), family(70, 3, 2)
     twice = torch.cat([x, x + shift])

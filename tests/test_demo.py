@@ -23,6 +23,7 @@ def test_the_demo_beats_its_baselines_and_draws(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "gps-torch-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_the_demo_runs_without_matplotlib(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     monkeypatch.setattr(problems, "convection_diffusion", partial(problems.convection_diffusion, 100))

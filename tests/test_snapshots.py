@@ -22,6 +22,7 @@ def test_pod_resolves_modes_that_a_gram_matrix_would_lose():
     assert gap(basis, left) < 1e-2
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_snapshots_may_be_arrays_of_any_lengths_or_pymors():
     model = from_snapshots(X, STATES, 3)
     padded = [np.pad(matrix, ((0, 0), (0, i))) for i, matrix in enumerate(STATES.numpy())]

@@ -3,17 +3,24 @@
 import os
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
 from benchmarks import growth, many_points, out_of_core, speed, uncertainty
-from benchmarks.meters import PeakMemory
+from benchmarks.meters import PeakMemory, race
 from gps_torch import problems
 from tests.support import family, points, targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
+
+
+@pytest.fixture(autouse=True)
+def _no_pauses(monkeypatch):
+    for module in (growth, speed):
+        monkeypatch.setattr(module, "race", partial(race, pause=0))
 
 
 @pytest.fixture
@@ -63,11 +70,12 @@ def test_the_out_of_core_answer_is_the_one_in_memory(data, tmp_path):
 
 @pytest.mark.parametrize("make", [problems.heat_blocks, problems.rlc_line])
 def test_calibrated_balls_cover_unseen_subspaces(make):
-    _, _, _, before, covered, ratio, _ = uncertainty.bundled_row(make(), tests=40)
+    _, _, _, before, covered, ratio, _ = uncertainty.bundled_row(make(144), tests=40)
     assert int(covered[:-1]) >= 80
     assert 0.5 < float(ratio) < 2 < float(before)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_choosing_by_uncertainty_lowers_the_largest_error():
     table = uncertainty.selection(problems.heat_blocks(64), (8, 16), seeds=3, k=2, pool=80)
     chosen, random = map(float, re.findall(r"(\S+) ±", table.splitlines()[-1]))

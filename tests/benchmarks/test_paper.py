@@ -19,7 +19,7 @@ def own_cache(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("own_cache")
-def test_the_small_run_covers_every_method_and_resumes(tmp_path):
+def test_the_small_run_covers_every_method_and_resumes(tmp_path, monkeypatch):
     arguments = ["--small", "--output", str(tmp_path)]
     main(arguments)
     results = {path: json.loads(path.read_text()) for path in tmp_path.glob("results/*/*.json")}
@@ -43,6 +43,7 @@ def test_the_small_run_covers_every_method_and_resumes(tmp_path):
     lost = tmp_path / "results" / "small-pod1" / "subspace.json"
     lost.unlink()
     kept = {path: path.stat().st_mtime_ns for path in results if path != lost}
+    monkeypatch.setattr(report, "write", lambda *_: "")  # The figures need not be drawn twice.
     main(arguments)
     assert json.loads(lost.read_text())["l2"] == pytest.approx(results[lost]["l2"])
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())

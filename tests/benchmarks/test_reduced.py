@@ -5,6 +5,7 @@ from gps_torch import problems
 
 
 @pytest.mark.parametrize(("make", "k"), list(zip(problems.ALL, (6, 3, 5, 4, 5), strict=True)))
+@pytest.mark.usefixtures("few_draws")
 def test_the_weighted_model_keeps_up_with_the_better_alternative(make, k):
     errors = reduced.Trial.drawn(make(144), test_points=15).errors(k)
     assert errors["weighted"] <= 1.25 * min(errors["plain"], errors["global"])

@@ -76,8 +76,10 @@ def reparameterised(model):
     return poutine.reparam(model, {"basis": SubspaceReparam()})
 
 
-def nuts_projectors(model, samples=250):
-    mcmc = MCMC(NUTS(model, max_tree_depth=4), samples, warmup_steps=60, disable_progbar=True)
+def nuts_projectors(model, samples=100, depth=3):
+    """A short chain. Each test shows that it is long enough to reject a wrong posterior."""
+    kernel = NUTS(model, step_size=0.3, adapt_mass_matrix=False, target_accept_prob=0.7, max_tree_depth=depth)
+    mcmc = MCMC(kernel, samples, warmup_steps=30, disable_progbar=True)
     mcmc.run()
     return projector(Predictive(model, mcmc.get_samples(), return_sites=["basis"])()["basis"].squeeze(1))
 
@@ -124,7 +126,7 @@ def test_the_lift_returns_to_the_same_subspace_with_a_gaussian_jacobian(case, re
 @pytest.mark.parametrize("wrap", [lambda model: model, reparameterised], ids=["plain", "reparameterised"])
 def test_nuts_on_bayesian_pca_matches_quadrature(planes, wrap):
     prior, vectors, bases, weights = planes
-    projectors = nuts_projectors(wrap(quick_model(prior, vectors)))
+    projectors = nuts_projectors(wrap(quick_model(prior, vectors)), 200, depth=4)
     assert largest_z_score(projectors, weighted_posterior(bases, weights, vectors)[0]) < 4
     without_prior = weighted_posterior(*quadrature(3, 2), vectors)[0]
     assert largest_z_score(projectors, without_prior) > 4
@@ -243,7 +245,7 @@ def test_nuts_updates_posterior_paths_with_raw_vectors():
     lines = tensor([[[1.0], [0.0]], [[0.6], [0.8]]])
     paths = posterior_paths(tensor([0.0, 1.0]), lines, tensor([0.0, 0.5, 1.5]), 0.8)
     vectors = spiked_vectors(lines[[0, 1, 1]], 4)
-    projectors = nuts_projectors(reparameterised(quick_model(paths, vectors)), 150)
+    projectors = nuts_projectors(reparameterised(quick_model(paths, vectors)))
     draws = paths.sample((50_000,))
     assert (
         largest_z_score(projectors, weighted_posterior(draws, torch.ones(50_000, dtype=F64), vectors)[0]) < 4

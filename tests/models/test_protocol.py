@@ -60,6 +60,7 @@ def test_a_given_kernel_is_the_models_own_and_keeps_its_values():
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+@pytest.mark.usefixtures("few_draws")
 def test_copies_after_a_prediction_are_equal_and_independent(model, clone):
     posterior = calibrate(model)(targets(3, 2))
     posterior.mean.sum().backward()
@@ -177,6 +178,7 @@ def test_the_model_keeps_its_own_copy_of_the_data():
     assert_same_predictions(model, make_model("dense"))
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_only_n_sized_results_touch_the_global_basis(monkeypatch):
     models = [make_model(kind) for kind in ("dense", "iterative", "weighted")]
     for model in models:

@@ -96,6 +96,7 @@ def test_gradients():
         assert gradcheck_model(model, lambda model, criterion=criterion: criterion(model)())
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_fit_takes_the_second_moment_where_singular_values_fall_steeply():
     problem, k = problems.heat_blocks(400), 10
     x, test = problem.design(14), problem.random_points(10)
@@ -107,6 +108,7 @@ def test_fit_takes_the_second_moment_where_singular_values_fall_steeply():
     assert own < min(others)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_fit_takes_the_plain_model_where_all_modes_are_smooth_unless_the_method_is_given():
     problem = problems.reaction_diffusion(60)
     x = problem.design(7)

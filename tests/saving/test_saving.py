@@ -41,6 +41,7 @@ def assert_same_models(first, second):
 
 @pytest.mark.parametrize("options", [{}, {"nugget": 1e-3}, {"learn_nugget": True}])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("few_draws")
 def test_round_trip(kind, options, path):
     x = pd.DataFrame(3 * points(18, 2).numpy() - 1, columns=["speed", "heat"])
     model = calibrate(disturbed(make_model(kind, None, x, family(70, 3, 2)(points(18, 2)), **options)))

@@ -1,5 +1,6 @@
 import pickle
 import sys
+from multiprocessing import forkserver
 
 import dask
 import dask.array as da
@@ -49,6 +50,7 @@ SOURCES = {
 
 
 @pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.usefixtures("few_draws")
 def test_fitting_radii_and_means_are_those_in_memory(source, tmp_path):
     model, reference = (calibrate(fit(SubspaceGP(X, bases))) for bases in (SOURCES[source](tmp_path), BASES))
     assert_equals_the_model_in_memory(model, reference, 1e-6)
@@ -78,6 +80,7 @@ def test_bases_that_span_far_fewer_directions_than_they_have_columns(n, l):
     assert gap(model.predict(TEST).mean.compute(), reference.predict(TEST).mean) < 1e-8
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_only_building_the_model_reads_the_bases():
     model = SubspaceGP(X, da.from_array(BASES))
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("the bases were read")):
@@ -146,7 +149,12 @@ def test_a_cluster_gives_the_same_answer_also_after_a_worker_is_killed(tmp_path,
     reference = SubspaceGP(X, BASES)
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    quick = dask.config.set({"distributed.comm.timeouts.connect": "5s"})
+    # The workers are forked from one process, so that PyTorch is imported once and not by each.
+    forkserver.set_forkserver_preload(["gps_torch", "dask.array", "distributed"])
+    forkserver.ensure_running()
+    quick = dask.config.set(
+        {"distributed.comm.timeouts.connect": "5s", "distributed.worker.multiprocessing-method": "forkserver"}
+    )
     with quick, LocalCluster(**options, local_directory=str(tmp_path)) as cluster, Client(cluster) as client:
         np.save(tmp_path / "all.npy", BASES)
         bases = client.persist(da.from_array(BASES, chunks=(4, 342, 3)))
