@@ -5,8 +5,8 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := $(SERIAL) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # What `make quick` runs. Keep it under a minute on two cores.
-QUICK := gps_torch tests/released tests/baselines tests/distributions/test_macg.py \
-	$(addprefix tests/models/test_,theorem.py protocol.py inputs.py weighted.py local.py) \
+QUICK := gps_torch tests/released tests/distributions/test_macg.py \
+	$(addprefix tests/models/test_,theorem.py protocol.py inputs.py) \
 	$(addprefix tests/rom/test_,parametric.py system.py reduced.py) \
 	$(addprefix tests/test_,fitting.py criteria.py grassmann.py snapshots.py)
 
