@@ -3,7 +3,7 @@
 from contextlib import suppress
 from importlib import metadata
 
-from gps_torch import baselines, bayes, criteria, distributions, grassmann, plots, rom
+from gps_torch import baselines, bayes, criteria, distributions, grassmann, kernels, plots, rom
 from gps_torch.calibration import calibrate
 from gps_torch.comparison import compare_criteria
 from gps_torch.fitting import BoundWarning, fit
@@ -33,6 +33,7 @@ __all__ = [
     "fit",
     "from_snapshots",
     "grassmann",
+    "kernels",
     "load",
     "plots",
     "pod",

@@ -12,7 +12,7 @@ from gps_torch.criteria import Criterion
 from gps_torch.fitting.hyperparameters import Bounds
 from gps_torch.fitting.search import Search
 from gps_torch.models import Model
-from gps_torch.models.plan import Plan
+from gps_torch.models.plan import Candidate, Plan
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -31,7 +31,8 @@ def fit(
     """Choose the hyperparameters, and return the model in eval mode.
 
     It scans the length-scales and the nugget, since the criteria can jump, and then follows the exact
-    gradient with L-BFGS-B. Hyperparameters that do not require a gradient stay as they are. The search
+    gradient with L-BFGS-B. A ``WarpedKernel`` brings its own starts and bounds, for three nested
+    searches. Hyperparameters that do not require a gradient stay as they are. The search
     runs on a copy, so if it fails or is interrupted, the model is unchanged.
 
     Args:
@@ -58,8 +59,12 @@ def fit(
     objective, plans = resolve_criterion(model, criterion), model.plans()
     if torch.is_inference_mode_enabled():
         raise ValueError("fit needs gradients, so call it outside torch.inference_mode().")
+    found: dict[Search, Candidate] = {}
     with progress_bar(progress, desc="Fitting", unit=" evaluations") as bar:
-        best = model.choose([Search(objective, plan, bounds, bar).run() for plan in plans])
+        for search in (Search(objective, plan, bounds, bar) for plan in plans):
+            if not any(map(search.allows, found)):
+                found[search] = search.run()
+        best = model.choose(list(found.values()))
     # The warnings come first: where warnings are errors, the model must still be unchanged.
     for message in best.warnings:
         warnings.warn(message, BoundWarning, stacklevel=2)

@@ -14,6 +14,7 @@ from gps_torch.fitting.priors import allowed_ranges
 from gps_torch.inputs import Array, UnitBox, as_tensor, varies
 from gps_torch.models import Model
 from gps_torch.models.correlation import DefaultKernel
+from gps_torch.models.plan import Plan
 
 Bounds: TypeAlias = tuple[Array, Array] | Mapping[str, tuple[Array, Array]]
 """(low, high) for all length-scales, or such pairs by hyperparameter name."""
@@ -30,6 +31,7 @@ class Hyperparameter:
         start: Its present value, within the bounds, on the scale of the search.
         low: The lower bounds, on that scale.
         high: The upper bounds.
+        planned: Whether those are a plan's or the kernel's own, so that to end on one is an answer.
     """
 
     raw_name: str
@@ -38,6 +40,7 @@ class Hyperparameter:
     start: Tensor
     low: Tensor
     high: Tensor
+    planned: bool
 
     @property
     def name(self) -> str:
@@ -53,18 +56,30 @@ class Hyperparameter:
         """The value at a position of the search."""
         return position.exp() if self.logarithmic else position
 
+    def is_named(self, key: str) -> bool:
+        """Whether ``key`` is its name, or the end of it."""
+        return _names(key, self.name)
+
+    def position(self, values: Mapping[str, float]) -> Tensor:
+        """The position, within the bounds, of the value that names it, or else its start."""
+        for key, value in values.items():
+            if self.is_named(key):
+                wanted = torch.full_like(self.start, math.log(value) if self.logarithmic else value)
+                return wanted.clamp(self.low, self.high)
+        return self.start
+
     def on_bounds(self, position: Tensor) -> list[str]:
         """A warning for each bound that a position (flat) touches."""
         return [
             f"{self.name} ended on its {side} bound, {self.value(bound[touching][0]):.4g}: the criterion "
             "still improves beyond it. The fit is usable as it is; to search further, pass bounds= to fit."
             for side, bound in (("lower", self.low.flatten()), ("upper", self.high.flatten()))
-            if (touching := (position - bound).abs() < 1e-3).any()
+            if not self.planned and (touching := (position - bound).abs() < 1e-3).any()
         ]
 
 
-def trainable(model: Model, bounds: Bounds | None) -> list[Hyperparameter]:
-    """The hyperparameters that require a gradient, with the given bounds or the default ones."""
+def trainable(model: Model, bounds: Bounds | None, plan: Plan) -> list[Hyperparameter]:
+    """The hyperparameters that require a gradient, with the given bounds, the plan's, or default ones."""
     found = [entry for entry in model.named_parameters_and_constraints() if entry[1].requires_grad]
     names = [name.replace("raw_", "") for name, _, _ in found]
     if isinstance(bounds, Mapping):
@@ -83,13 +98,21 @@ def trainable(model: Model, bounds: Bounds | None) -> list[Hyperparameter]:
         pairs = [pair for key, pair in given.items() if _names(key, name)]
         value = (raw if constraint is None else constraint.transform(raw)).detach()
         positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
-        low, high = _given(pairs[-1], name, value) if pairs else _default(model, name, value, positive)
+        own = getattr(model.get_submodule(name.rpartition(".")[0]), "search_bounds", {})
+        planned = [pair for key, pair in (*own.items(), *plan.bounds.items()) if _names(key, name)]
+        if pairs:
+            low, high = _given(pairs[-1], name, value)
+        else:
+            low, high = value.new_tensor(planned[-1]) if planned else _default(model, name, value, positive)
         if raw_name in ranges:
+            if planned and not pairs:
+                high = high.maximum(2 * ranges[raw_name][0].to(high))  # A constraint outranks a plan.
             low, high = _within(ranges[raw_name], low, high, name, given=bool(pairs))
         start = value.clamp(low, high)
         parts = [part.expand(value.shape) for part in (start, low, high)]
+        start, low, high = (part.log() if positive else part for part in parts)
         result.append(
-            Hyperparameter(raw_name, constraint, positive, *(p.log() if positive else p for p in parts))
+            Hyperparameter(raw_name, constraint, positive, start, low, high, bool(planned) and not pairs)
         )
     return result
 

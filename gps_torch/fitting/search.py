@@ -1,6 +1,7 @@
 """One search for the best hyperparameters."""
 
 import math
+from typing import Self
 
 import numpy as np
 import torch
@@ -19,22 +20,34 @@ class Search:
 
     def __init__(self, criterion: Criterion, plan: Plan, bounds: Bounds | None, bar: tqdm) -> None:
         self.trial, self.plan, self.bar = criterion.trial(), plan, bar
-        self.model = self.trial.module.model.commit(plan.settings)
+        self.model = self.trial.module.model.commit({**plan.settings, "scratch": {}})
         if isinstance(criterion, LeaveOneOut):
             self.model.keep(self.model.without_twins())
-        self.parameters = trainable(self.model, bounds)
-        self.best = _flat([parameter.start for parameter in self.parameters])
+        self.parameters = trainable(self.model, bounds, plan)
+        # Each entry follows a leader: itself, or the first entry of a tied hyperparameter.
+        tied = [j * any(map(p.is_named, plan.tied)) for p in self.parameters for j in range(p.start.numel())]
+        self.leaders = np.arange(len(tied)) - np.array(tied, int)
+        self.best = _flat([parameter.start for parameter in self.parameters])[self.leaders]
         self.low = _flat([parameter.low for parameter in self.parameters])
         self.high = _flat([parameter.high for parameter in self.parameters])
         self.lowest = math.inf
         self.seen: list[float] = []
 
+    def allows(self, other: Self) -> bool:
+        """Whether the result of another search, if that was wider, is this one's too."""
+        same = other.plan.settings == self.plan.settings and (other.best == other.best[self.leaders]).all()
+        return bool(same and ((self.low <= other.best) & (other.best <= self.high)).all())
+
     def run(self, scanning: bool = True) -> Candidate:
-        """Scan, then descend from the best point seen."""
+        """Try the plan's starts, or else scan. Then descend from the best point seen."""
         criterion = self.trial.module
         if self.parameters or self.plan.settings:
             self.evaluate(self.best)
-            if scanning:
+            if scanning and self.plan.starts:
+                starts = [_flat([p.position(start) for p in self.parameters]) for start in self.plan.starts]
+                for start in np.unique(starts, axis=0):
+                    self.evaluate(start[self.leaders])
+            elif scanning:
                 self.scan("lengthscale")
                 if self.scan("nugget"):
                     self.scan("lengthscale")
@@ -64,7 +77,8 @@ class Search:
         unit = float(np.median(self.seen) - offset) or abs(offset) or 1.0
 
         def scaled(position: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
-            value, slope = self.evaluate(position, gradient=True)
+            value, slope = self.evaluate(position[self.leaders], gradient=True)
+            slope = np.bincount(self.leaders, slope, len(slope)).astype(float)
             return ((value - offset) / unit, slope / unit) if math.isfinite(value) else (1e3, 0 * position)
 
         limits = {"maxfun": 20 + 10 * len(self.best), "maxls": 6, "ftol": 1e-6, "gtol": 1e-4}

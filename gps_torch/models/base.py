@@ -33,10 +33,12 @@ class Model(ScalarGP, ABC):
     Attributes:
         data: Never changed, so that copies share it. It has ``coordinates`` (l, ...) in a global
             ``basis``, ``gap(i, j)`` between two points' data, ``check_same(target, name)``, ``to(device)``.
+        scratch: On a search's private copy alone, where an inner iteration may keep its next start.
         default_criterion: The name, in :mod:`gps_torch.criteria`, of the one that ``fit`` uses.
     """
 
     data: Any
+    scratch: dict[str, Any] | None = None
     default_criterion: ClassVar[str] = "LeaveOneOutDistance"
 
     @abstractmethod

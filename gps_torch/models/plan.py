@@ -1,6 +1,6 @@
 """What a model asks ``fit`` to search, and what it is offered in return."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +9,19 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Plan:
-    """One search, with the model's attributes set to ``settings``."""
+    """One search. A name is the end of a hyperparameter's, and is ignored if no trainable one has it.
+
+    Attributes:
+        settings: Attributes that the model has during the search, and keeps if its result is chosen.
+        bounds: (low, high) in place of the default bounds; equal ones pin it. The user's bounds come first.
+        starts: Values to descend from the best of. With none, the length-scales and the nugget are scanned.
+        tied: The hyperparameters whose entries move as one.
+    """
 
     settings: Mapping[str, object] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    starts: Sequence[Mapping[str, float]] = ()
+    tied: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

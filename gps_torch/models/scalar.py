@@ -219,6 +219,10 @@ class ScalarGP(GP):
             lambda t: t.to(device, torch.float64 if t.is_floating_point() else None), recurse
         )
 
+    def extra_repr(self) -> str:
+        """The nugget, which prints above the kernel."""
+        return "" if self.raw_nugget is None else f"nugget {self.nugget:.2g}"
+
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_cache": {}, "lock": None}
 

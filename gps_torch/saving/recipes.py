@@ -17,6 +17,7 @@ from gpytorch.priors import Prior
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import Tensor
 
+from gps_torch.kernels import WarpedKernel
 from gps_torch.models.correlation import DefaultKernel
 from gps_torch.saving.archive import CallerError, Json
 
@@ -24,7 +25,7 @@ _KINDS = (Kernel, Interval, Prior)
 _BUILT_IN: dict[str, type] = {
     item.__name__: item
     for module in (gpytorch.kernels, gpytorch.constraints, gpytorch.priors)
-    for item in (DefaultKernel, *vars(module).values())
+    for item in (DefaultKernel, WarpedKernel, *vars(module).values())
     if isinstance(item, type) and issubclass(item, _KINDS)
 }
 _UNIFORM_NAMES = {"a": "low", "b": "high"}
