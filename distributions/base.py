@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Sequence
+from types import FunctionType
 from typing import ClassVar, Self
 
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from gps_torch.distributions.support import grassmannian
-from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_rank
+from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_memory, check_rank
+from gps_torch.linalg.autograd import full_precision
 from gps_torch.linalg.dense import orthonormal_factor
 
 
@@ -49,6 +51,16 @@ class SubspaceDistribution(TorchDistribution):
     support: Constraint = grassmannian
     has_rsample = True
 
+    def __init_subclass__(cls) -> None:
+        """Keep every constructor, public method and property out of autocast."""
+        super().__init_subclass__()
+        for name, member in list(vars(cls).items()):
+            if name == "__init__" or not name.startswith("_"):
+                if isinstance(member, FunctionType):
+                    setattr(cls, name, full_precision(member))
+                elif type(member) is property and member.fget is not None:
+                    setattr(cls, name, member.getter(full_precision(member.fget)))
+
     def __init__(
         self,
         batch_shape: Sequence[int],
@@ -85,6 +97,13 @@ class SubspaceDistribution(TorchDistribution):
     def from_standard_normal(self, z: Tensor) -> Tensor:
         """Map standard Gaussians ``(..., *standard_normal_shape)`` to orthonormal draws."""
 
+    @property
+    def variance(self) -> Tensor:
+        """The expected squared geodesic distance from the mean, for a law of one subspace."""
+        raise NotImplementedError(
+            f"A {type(self).__name__} has no variance. At single points, model(x) has one, and a radius."
+        )
+
     def to_standard_normal(self, bases: Array) -> Tensor | None:
         """A Gaussian whose draw is near ``bases``, to start inference from; None if there is no way back."""
         return None
@@ -109,6 +128,7 @@ class SubspaceDistribution(TorchDistribution):
 
     def _standard_normal(self, sample_shape: Sequence[int], event_shape: Sequence[int]) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, *event_shape)
+        check_memory(shape, "The draws", "Ask for fewer.", self._like.device, 4)
         return torch.randn(shape, dtype=self._like.dtype, device=self._like.device)
 
     def _shaped(self, value: Array, name: str) -> Tensor:

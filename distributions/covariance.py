@@ -5,14 +5,15 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import check_dense_size
+from gps_torch.inputs import check_dense_size, check_memory
+from gps_torch.linalg.autograd import tracked, transformed
 from gps_torch.linalg.dense import identity_like, log_det
 from gps_torch.linalg.spectral import top_eigenpairs
 
 
 def log_volume(matrix: Tensor) -> Tensor:
     """log det(M'M) of tall matrices, by QR, since forming M'M would square the condition number."""
-    return log_det(torch.linalg.qr(matrix, mode="reduced" if matrix.requires_grad else "r").R)
+    return log_det(torch.linalg.qr(matrix, mode="reduced" if tracked(matrix) else "r").R)
 
 
 def low_rank_log_density(
@@ -54,12 +55,14 @@ class Covariance(ABC):
         noise: The isotropic part. Its shape is the batch shape.
         sources: The number of independent Gaussians behind one column of a draw.
         highest_rank: How many eigenpairs of the signal :meth:`top` can give.
+        moves: Whether the variances, and so the radii, carry derivatives, which takes much memory.
     """
 
     n: int
     noise: Tensor
     sources: int
     highest_rank: int
+    moves = False
 
     @abstractmethod
     def root_times(self, z: Tensor) -> Tensor:
@@ -75,7 +78,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def variances(self) -> Tensor:
-        """The signal's eigenvalues, descending and without gradient. Those left out are zero."""
+        """The signal's eigenvalues, descending. Those left out are zero."""
 
     @abstractmethod
     def full_factor(self) -> Tensor:
@@ -99,12 +102,16 @@ class _GivenFactor(Covariance):
         self.factor = factor
         self.noise = noise.expand(torch.broadcast_shapes(factor.shape[:-2], noise.shape))
         self.n = self.highest_rank = factor.shape[-2]
+        self.moves = transformed(factor) or transformed(noise)
 
     def top(self, t: int) -> tuple[Tensor, Tensor]:
+        check_memory(
+            (*self.factor.shape[:-1], t), "The directions", "Ask for fewer.", self.factor.device, copies=2
+        )
         return top_eigenpairs(self.factor, t)
 
     def variances(self) -> Tensor:
-        return torch.linalg.svdvals(self.factor.detach()).square()
+        return torch.linalg.svdvals(self.factor if self.moves else self.factor.detach()).square()
 
     def full_factor(self) -> Tensor:
         return self.factor

@@ -10,7 +10,8 @@ from gps_torch.distributions import radius as distances
 from gps_torch.distributions.base import SubspaceDistribution, as_levels, as_parameter
 from gps_torch.distributions.covariance import CholeskyCovariance, Covariance, LowRankCovariance
 from gps_torch.grassmann import angles_between
-from gps_torch.inputs import Array, as_real, broadcasts, check_count, check_finite
+from gps_torch.inputs import MOST_DRAWS, Array, as_real, broadcasts, check_count, check_finite
+from gps_torch.linalg.autograd import plain, transformed
 from gps_torch.linalg.dense import cholesky, diagonal, orthonormal_factor
 
 
@@ -98,6 +99,13 @@ class MACG(SubspaceDistribution):
         return self.mean
 
     @property
+    def variance(self) -> Tensor:
+        """The expected squared geodesic distance from the mean, shape (...), found as :meth:`radius` is."""
+        return self._batched(
+            distances.variance(*self._spectrum(), self.n, self.k).view(self._covariance.noise.shape)
+        )
+
+    @property
     def noise(self) -> Tensor:
         """The isotropic part of Sigma, shape (...). It is zero for the dense forms."""
         return self._batched(self._covariance.noise)
@@ -125,15 +133,15 @@ class MACG(SubspaceDistribution):
         return self._batched(directions, 2), self._batched(variances, 1)
 
     def variances(self) -> Tensor:
-        """All principal variances that can be above zero, shape (..., r). They carry no gradient."""
+        """All principal variances that can be above zero, shape (..., r), with the gradient of a radius."""
         return self._batched(self._covariance.variances(), 1)
 
-    @torch.no_grad()
     def radius(self, level: Array = 0.9, *, draws: int | None = None) -> Tensor:
         """The radius of the geodesic ball about the mean that has probability ``level``.
 
         It is exact on G(1, 2). Elsewhere it is a repeatable Monte Carlo quantile whose cost, given
-        the variances, is free of n. It carries no gradient.
+        the variances, is free of n. It is differentiable in forward mode and under ``torch.func``, and
+        otherwise carries no gradient.
 
         Args:
             level: A probability strictly between 0 and 1, or a sequence of them.
@@ -156,6 +164,10 @@ class MACG(SubspaceDistribution):
         distance = torch.linalg.vector_norm(
             angles_between(self.mean, self._orthonormal(bases, "bases")), dim=-1
         )
+        if transformed(distance):
+            raise NotImplementedError(
+                "credible_level counts draws, so it has no forward-mode, torch.func or vmap rule."
+            )
         variances, noise = self._spectrum()
         owner = torch.arange(len(noise), device=noise.device).reshape(self._covariance.noise.shape)
         # Gather each covariance's distances in one row, however the batch was broadcast.
@@ -165,12 +177,14 @@ class MACG(SubspaceDistribution):
         return levels.flatten()[order.argsort()].reshape(distance.shape)
 
     def _spectrum(self) -> tuple[Tensor, Tensor]:
-        variances, noise = self._covariance.variances(), self._covariance.noise.detach()
+        variances, noise = self._covariance.variances(), self._covariance.noise
+        if not self._covariance.moves:
+            variances, noise = variances.detach(), noise.detach()
         return variances.expand(*noise.shape, -1).reshape(noise.numel(), -1), noise.flatten()
 
 
 def _draws(draws: int | None) -> int | None:
-    return None if draws is None else check_count(draws, "draws", 2)
+    return None if draws is None else check_count(draws, "draws", 2, MOST_DRAWS)
 
 
 def _matrix(value: Array, name: str, validate: bool, square: bool) -> Tensor:
@@ -189,9 +203,9 @@ def _from_matrix(value: Array, validate: bool) -> Covariance:
     tril = cholesky((matrix + matrix.mT) / 2)
     if validate:
         scale = diagonal(matrix).abs().sqrt()
-        if ((matrix - matrix.mT).abs() > 1e-4 * scale.unsqueeze(-1) * scale.unsqueeze(-2)).any():
+        if plain((matrix - matrix.mT).abs() > 1e-4 * scale.unsqueeze(-1) * scale.unsqueeze(-2)).any():
             raise ValueError("covariance_matrix must be symmetric. Pass a Cholesky factor as scale_tril.")
-        if diagonal(tril).isnan().any():
+        if plain(diagonal(tril)).isnan().any():
             raise ValueError(
                 "covariance_matrix must be positive definite. If it is singular or nearly so, "
                 "pass a factor of it as cov_factor, with a small noise."
@@ -201,7 +215,7 @@ def _from_matrix(value: Array, validate: bool) -> Covariance:
 
 def _from_tril(value: Array, validate: bool) -> Covariance:
     tril = _matrix(value, "scale_tril", validate, square=True)
-    if validate and not constraints.lower_cholesky.check(tril).all():
+    if validate and not plain(constraints.lower_cholesky.check(tril)).all():
         raise ValueError("scale_tril must be lower triangular, with a positive diagonal.")
     return CholeskyCovariance(tril)
 
@@ -214,6 +228,6 @@ def _from_factor(value: Array, noise: Array, validate: bool) -> Covariance:
             f"noise has shape {tuple(variance.shape)}, which does not broadcast with the batch shape "
             f"{tuple(factor.shape[:-2])} of cov_factor. It is one variance for each matrix."
         )
-    if validate and not ((variance > 0) & variance.isfinite()).all():
+    if validate and not plain((variance > 0) & variance.isfinite()).all():
         raise ValueError("noise must be positive and finite, or the covariance is singular.")
     return LowRankCovariance(factor, variance)

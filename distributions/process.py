@@ -2,12 +2,11 @@
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from gps_torch.distributions.base import SubspaceDistribution, as_parameter
 from gps_torch.distributions.support import subspace_paths
-from gps_torch.inputs import Array, check_count, check_finite
-from gps_torch.linalg.autograd import first_order_only
+from gps_torch.inputs import Array, check_count, check_finite, check_memory
+from gps_torch.linalg.autograd import linearised, plain
 from gps_torch.linalg.dense import diagonal
 
 USE_REPARAMETERISER = (
@@ -24,6 +23,8 @@ class PriorSubspaceProcess(SubspaceDistribution):
     def __init__(self, K: Array, n: int, k: int, validate_args: bool | None = None) -> None:
         if isinstance(K, torch.nn.Module):
             raise ValueError("K must be a correlation matrix, not a kernel. Pass kernel(x), for points x.")
+        if hasattr(K, "to_dense"):
+            check_memory(K.shape, "K", "Use a coarser grid.", copies=4)  # type: ignore[union-attr]
         correlation = as_parameter(K.to_dense() if hasattr(K, "to_dense") else K, "K")
         shape = correlation.shape
         if len(shape) < 2 or not 0 < shape[-1] == shape[-2]:
@@ -31,7 +32,7 @@ class PriorSubspaceProcess(SubspaceDistribution):
         n = check_count(n, "n", 2)
         k = check_count(k, f"k, for n = {n},", 1, n - 1)
         if self.validates(validate_args):
-            _check_correlation(correlation.detach())
+            _check_correlation(plain(correlation))
         self._correlation = correlation
         super().__init__(shape[:-2], (shape[-1], n, k), correlation, validate_args)
 
@@ -71,7 +72,7 @@ def covariance_root(covariance: Tensor) -> Tensor:
     erratically with the hyperparameters; this one does not. Its rows are then scaled to give each
     variance exactly, which keeps a zero variance at zero and a tiny one accurate.
     """
-    root = _SymmetricRoot.apply(covariance)
+    root = _symmetric_root(covariance)
     wanted, reached = diagonal(covariance), root.square().sum(-1)
     alive = (wanted > 0) & (reached > 0)
     # The inner selections keep the slope of the square root at zero out of the gradient.
@@ -79,25 +80,19 @@ def covariance_root(covariance: Tensor) -> Tensor:
     return root * torch.where(alive, ratio.sqrt(), 0.0).unsqueeze(-1)
 
 
-class _SymmetricRoot(torch.autograd.Function):
-    """Its backward solves S dS + dS S = dK, in which no gap between eigenvalues appears."""
+def _symmetric_root(matrix: Tensor) -> Tensor:
+    """Its slope solves S dS + dS S = dK, in which no gap between eigenvalues appears."""
+    # A sampler's wild step may give NaN, which must be rejected by the sampler and not raise here.
+    values, vectors = torch.linalg.eigh(((matrix + matrix.mT) / 2).detach().nan_to_num(0.0, 0.0, 0.0))
+    roots = values.clamp_min(0).sqrt()
 
-    @staticmethod
-    def forward(ctx: BackwardCFunction, matrix: Tensor) -> Tensor:
-        # A sampler's wild step may give NaN, which must be rejected by the sampler and not raise here.
-        values, vectors = torch.linalg.eigh(((matrix + matrix.mT) / 2).nan_to_num(0.0, 0.0, 0.0))
-        roots = values.clamp_min(0).sqrt()
-        ctx.save_for_backward(roots, vectors)
-        return vectors * roots.unsqueeze(-2) @ vectors.mT + 0 * matrix
-
-    @staticmethod
-    @first_order_only
-    def backward(ctx: BackwardCFunction, grad: Tensor) -> Tensor:
-        roots, vectors = list(ctx.saved_tensors)
+    def slope(change: Tensor) -> Tensor:
         sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
         rounding = torch.finfo(roots.dtype).eps ** 0.5 * roots[..., -1:, None]
-        inner = vectors.mT @ (grad + grad.mT) @ vectors / 2
-        return vectors @ torch.where(sums > rounding, inner / sums, 0.0) @ vectors.mT
+        inner = vectors.mT @ (change + change.mT) @ vectors / 2
+        return vectors @ (inner * torch.where(sums > rounding, 1 / sums, 0.0)) @ vectors.mT
+
+    return linearised(vectors * roots.unsqueeze(-2) @ vectors.mT + 0 * matrix.detach(), matrix, slope)
 
 
 def mix_points(root: Tensor, matrices: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ import torch
 from scipy.stats import chi
 from torch import Tensor
 
+from gps_torch.inputs import check_memory
 from gps_torch.linalg.dense import chunks, map_chunks
 
 
@@ -52,6 +53,13 @@ def credible_level(
     return torch.cat(levels)
 
 
+def variance(variances: Tensor, noise: Tensor, n: int, k: int) -> Tensor:
+    """The mean of the squared distance, shape (m,)."""
+    return torch.cat(
+        [sample.square().mean(-1) for _, sample in _distance_samples(variances, noise, n, k, None)]
+    )
+
+
 def default_draws(k: int) -> int:
     """20,000 draws for lines, falling to 1,000 from k = 11 on, since a draw costs O(k^3)."""
     return max(1000, min(20_000, 120_000 // k**2))
@@ -68,17 +76,17 @@ def _distance_samples(
 ) -> Iterator[tuple[slice, Tensor]]:
     """Yield a range of targets and their sampled distances (targets, draws), in bounded memory."""
     draws = draws or default_draws(k)
+    check_memory((draws, k), "The draws", "Use fewer.", copies=6)
     r = max(k, variances.shape[-1])
     rows = r + min(k, n - r)
     spectrum = torch.nn.functional.pad(variances, (0, rows - variances.shape[-1])) + noise.unsqueeze(-1)
     spectrum = spectrum.double()
     for targets in chunks(len(spectrum), draws // 4, spectrum.device):
         scale, tail = spectrum[targets, :k].rsqrt(), spectrum[targets, k:]
-        sample = variances.new_empty(len(tail), draws)
         item_size = k * min(k, len(tail)) * max(tail.shape)
-        for part, slopes in _slopes(n, k, r, draws, spectrum.device):
-            sample[:, part] = map_chunks(partial(_distances, scale, tail), slopes, item_size).mT
-        yield targets, sample
+        parts = _slopes(n, k, r, draws, spectrum.device)
+        pieces = [map_chunks(partial(_distances, scale, tail), slopes, item_size) for slopes in parts]
+        yield targets, torch.cat(pieces).mT.to(variances.dtype)
 
 
 def _distances(scale: Tensor, tail: Tensor, slopes: Tensor) -> Tensor:
@@ -90,11 +98,11 @@ def _distances(scale: Tensor, tail: Tensor, slopes: Tensor) -> Tensor:
     else:
         square = tail @ (slopes.unsqueeze(-1) * slopes.unsqueeze(-2)).flatten(-2)
     square = square.view(-1, m, k, k) * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
-    return torch.linalg.vector_norm(torch.linalg.eigvalsh(square).clamp_min(0).sqrt().atan(), dim=-1)
+    return torch.linalg.vector_norm(torch.linalg.eigvalsh(square).clamp_min(1e-300).sqrt().atan(), dim=-1)
 
 
-def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
-    """Yield a range of draws and their Z_2 Z_1^-1, with the n - r rows of noise reduced to at most k."""
+def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[Tensor]:
+    """Yield Z_2 Z_1^-1 for some draws at a time, with the n - r rows of noise reduced to at most k."""
     generator, index = np.random.default_rng(0), np.arange(k)
     # Z_1 enters through its triangular factor, whose last pivots make the heavy tail, so they are stratified.
     strata = generator.permuted(np.tile(np.arange(draws) + 0.5, (k, 1)), axis=1).T / draws
@@ -107,4 +115,4 @@ def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterato
             z[:, r:] = np.triu(z[:, r:])
             z[:, r + index, index] = np.sqrt(generator.chisquare(n - r - index, (len(z), k)))
         gaussians = torch.as_tensor(z, device=device)
-        yield part, torch.linalg.solve_triangular(gaussians[:, :k], gaussians[:, k:], upper=False, left=False)
+        yield torch.linalg.solve_triangular(gaussians[:, :k], gaussians[:, k:], upper=False, left=False)

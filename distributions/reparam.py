@@ -5,6 +5,9 @@ from pyro.distributions import Delta, Independent, Normal
 from pyro.infer.reparam.reparam import Reparam, ReparamMessage, ReparamResult
 
 from gps_torch.distributions.base import SubspaceDistribution
+from gps_torch.distributions.support import NO_LAPLACE
+from gps_torch.inputs import private_names
+from gps_torch.linalg.autograd import first_order
 
 
 class SubspaceReparam(Reparam):
@@ -31,7 +34,7 @@ class SubspaceReparam(Reparam):
         name, value = msg["name"], msg["value"]
         if msg["is_observed"]:
             return {"fn": msg["fn"], "value": value, "is_observed": True}
-        law, event_dim = self._unwrap(msg["fn"])
+        law, event_dim = private_names.unwrap(self, msg["fn"])
         if not isinstance(law, SubspaceDistribution):
             raise ValueError(
                 f"SubspaceReparam needs a distribution from gps_torch.distributions, but the site "
@@ -43,13 +46,13 @@ class SubspaceReparam(Reparam):
         noise_law = Independent(gaussian.expand(law.batch_shape + shape), own_dims, validate_args=False)
 
         # A value at a latent site comes from an initialiser, and Pyro marks those of its default ones.
-        chosen = value is not None and getattr(value, "_pyro_custom_init", True)
+        chosen = value is not None and private_names.is_chosen_start(value)
         start = law.to_standard_normal(value) if value is not None and chosen else None
         z = pyro.sample(f"{name}_normal", noise_law, obs=start, infer={"is_observed": False})
-        if value is not None and not getattr(z, "_pyro_custom_init", True):
+        if value is not None and not private_names.is_chosen_start(z):
             # Most defaults put the Gaussian at zero, where its span has no gradient.
             z.normal_()
         if value is None or start is None:
-            value = law.from_standard_normal(z)
+            value = law.from_standard_normal(first_order(z, NO_LAPLACE))
         fn = Delta(value, event_dim=event_dim, validate_args=False).mask(False)
         return {"fn": fn, "value": value, "is_observed": True}

@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from gps_torch.distributions.process import PriorSubspaceProcess, unit_diagonal
-from gps_torch.inputs import Array
+from gps_torch.inputs import Array, check_memory
+from gps_torch.linalg.autograd import transformed
 from gps_torch.linalg.dense import (
     DENSE_LIMIT_BYTES,
     block_precision,
@@ -70,7 +71,10 @@ class SequentialSubspaceProcess(PriorSubspaceProcess):
 
     def log_prob(self, value: Array) -> Tensor:
         """The log-density of bases (..., m, n, k), relative to m independent uniform subspaces."""
-        _, n, k = self.event_shape
+        m, n, k = self.event_shape
+        check_memory(
+            (k * m, k * m), "The bases' Gram matrix", "Use fewer points.", self._like.device, copies=4
+        )
         bases = side_by_side(self._orthonormal(value))
         density = sequential_log_density(bases.mT @ bases, unit_diagonal(self._correlation), n, k)
         return self._batched(density)
@@ -94,7 +98,7 @@ def sequential_log_density(gram: Tensor, correlation: Tensor, n: int, k: int) ->
     tril = cholesky(jittered(correlation))
     whitener = triangular_inverse(tril)
     # The backward pass would hold l factors at once; past the memory limit, it recomputes them.
-    recompute = 8 * l * gram.numel() > DENSE_LIMIT_BYTES // 8
+    recompute = 8 * l * gram.numel() > DENSE_LIMIT_BYTES // 8 and not (transformed(gram) or transformed(tril))
     log_schur = gram.new_zeros(())
     for count in range(1, l + 1):
         arguments = (gram, whitener, count, k)

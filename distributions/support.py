@@ -8,7 +8,14 @@ from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import Transform
 
 from gps_torch.inputs import unit_columns
+from gps_torch.linalg.autograd import first_order
 from gps_torch.linalg.dense import orthonormal_factor
+
+NO_LAPLACE = (
+    "A Laplace approximation of a latent subspace would be wrong: the free matrix behind it has its mode at "
+    "zero, where it spans nothing, so its density has first derivatives only. "
+    "Use AutoMultivariateNormal or NUTS."
+)
 
 
 class _Grassmannian(constraints.Constraint):
@@ -66,7 +73,7 @@ class GaussianLift(Transform):
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         """The standard Gaussian log-density of the free matrix ``x``, shape (...)."""
-        return -(x.square() + math.log(2 * math.pi)).sum((-2, -1)) / 2
+        return -(first_order(x, NO_LAPLACE).square() + math.log(2 * math.pi)).sum((-2, -1)) / 2
 
 
 @biject_to.register(_Grassmannian)

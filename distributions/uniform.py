@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from gps_torch.distributions.base import SubspaceDistribution
-from gps_torch.inputs import Array, check_count
+from gps_torch.distributions.radius import variance
+from gps_torch.inputs import Array, check_count, check_memory
 from gps_torch.linalg.dense import orthonormal_factor
 
 
@@ -64,8 +65,14 @@ class GrassmannUniform(SubspaceDistribution):
         """The first k coordinate axes, shape (..., n, k). By symmetry, every subspace is a mean."""
         return self.principal_components(self.k)[0]
 
+    @property
+    def variance(self) -> Tensor:
+        """The expected squared geodesic distance from any one subspace."""
+        return self._batched(variance(self._like.new_zeros(1, 1), self._like.new_ones(1), self.n, self.k)[0])
+
     def principal_components(self, t: int) -> tuple[Tensor, Tensor]:
         """The first t coordinate axes (..., n, t) and their variances (..., t), which are all 1."""
         t = check_count(t, "t", 1, self.n)
+        check_memory((self.n, t), "The directions", "Ask for fewer.", self._like.device)
         axes = torch.eye(self.n, t, dtype=self._like.dtype, device=self._like.device)
         return self._batched(axes, 2), self._batched(self._like.new_ones(t), 1)

@@ -20,13 +20,14 @@ import pyro
 import torch
 from pyro.infer import MCMC, NUTS, Trace_ELBO
 from pyro.infer.autoguide import AutoMultivariateNormal, init_to_value
+from pyro.infer.mcmc.util import diagnostics
 from torch import Tensor
 from tqdm import trange
 
 from gps_torch.criteria import Criterion, MarginalLikelihood
 from gps_torch.fitting import resolve_criterion
 from gps_torch.fitting.priors import sites_of
-from gps_torch.inputs import Array, check_count
+from gps_torch.inputs import MOST_DRAWS, Array, check_count
 from gps_torch.models import Model
 from gps_torch.models.mixture import PosteriorMixture
 from gps_torch.models.trial import Trial, redirected
@@ -60,6 +61,10 @@ class HyperparameterModel:
 
     def __call__(self) -> dict[str, Tensor]:
         """Run the Pyro model, and return the values of its sites."""
+        if torch.jit.is_tracing():
+            raise ValueError(
+                "jit_compile=True would freeze the criterion's iterations at one point; leave it out."
+            )
         values = {site.name: pyro.sample(site.name, site.base_measure) for site in self.sites}
         # Vectorised particles come as leading axes, but a model takes one set of values at a time.
         batch = torch.broadcast_shapes(*(site.batch_shape(values[site.name]) for site in self.sites))
@@ -79,7 +84,7 @@ class HyperparameterModel:
     def log_joint(self, values: Mapping[str, Tensor]) -> Tensor:
         """The log-likelihood plus the log-prior at one value of each site. It is -inf where that fails."""
         try:
-            total = self._on_a_copy(values, lambda criterion: criterion.score())
+            total = self._on_a_copy(values, lambda criterion: criterion.log_likelihood())
         except torch.linalg.LinAlgError:
             total = self.sites[0].start.new_full((), math.nan)
         total = total + sum(site.log_prior(values[site.name]) for site in self.sites)
@@ -156,6 +161,7 @@ def nuts(
     *,
     num_samples: int = 200,
     warmup_steps: int = 100,
+    num_chains: int = 1,
     progress: bool = True,
 ) -> HyperparameterPosterior:
     """Draw the hyperparameters by NUTS, from their present values; ``fit`` first if the posterior is narrow.
@@ -163,18 +169,34 @@ def nuts(
     Args:
         model: A model with priors. It is not changed.
         criterion: The log-likelihood; see :class:`HyperparameterModel`.
-        num_samples: How many draws to keep.
+        num_samples: How many draws to keep of each chain.
         warmup_steps: How many to discard while the step size is tuned.
+        num_chains: How many chains to run, one after another, from scattered starts. Their draws are joined.
         progress: Whether to show a progress bar.
     """
     pyro_model = HyperparameterModel(model, criterion)
-    kernel = NUTS(
-        pyro_model, step_size=0.1, max_plate_nesting=0, init_strategy=init_to_value(values=pyro_model.start)
-    )
-    counts = check_count(num_samples, "num_samples", 4), check_count(warmup_steps, "warmup_steps", 0)
-    mcmc = MCMC(kernel, *counts, disable_progbar=not progress)
-    mcmc.run()
-    return HyperparameterPosterior(pyro_model, mcmc.get_samples(), mcmc.diagnostics())
+    kept = check_count(num_samples, "num_samples", 4, MOST_DRAWS)
+    warmup = check_count(warmup_steps, "warmup_steps", 0, MOST_DRAWS)
+    runs = []
+    for chain in range(check_count(num_chains, "num_chains", 1, MOST_DRAWS // kept)):
+        start = (
+            {site.name: site.base_measure.sample() for site in pyro_model.sites}
+            if chain
+            else pyro_model.start
+        )
+        kernel = NUTS(
+            pyro_model, step_size=0.1, max_plate_nesting=0, init_strategy=init_to_value(values=start)
+        )
+        runs.append(MCMC(kernel, kept, warmup, disable_progbar=not progress))
+        runs[-1].run()
+    samples = {name: torch.stack([run.get_samples()[name] for run in runs]) for name in pyro_model.start}
+    reports = [run.diagnostics() for run in runs]
+    chains = {
+        key: {f"chain {i}": one[key]["chain 0"] for i, one in enumerate(reports)}
+        for key in reports[0]
+        if key not in samples
+    }
+    return HyperparameterPosterior(pyro_model, samples, diagnostics(samples) | chains)
 
 
 @torch.enable_grad()
@@ -196,8 +218,10 @@ def svi(
         progress: Whether to show a progress bar.
     """
     pyro_model = HyperparameterModel(model, criterion)
-    check_count(steps, "steps")
-    check_count(num_samples, "num_samples")
+    steps, num_samples = (
+        check_count(steps, "steps", 1, MOST_DRAWS),
+        check_count(num_samples, "num_samples", 1, MOST_DRAWS),
+    )
     guide = AutoMultivariateNormal(pyro_model, init_loc_fn=init_to_value(values=pyro_model.start))
     elbo, history = Trace_ELBO(max_plate_nesting=0), []
     with pyro.get_param_store().scope():

@@ -1,7 +1,7 @@
 """Criteria for choosing hyperparameters. All are GPyTorch marginal log-likelihoods: larger is better.
 
-Each is its score plus the log-density of the hyperparameter priors, divided by the number of distinct
-training points. Each is differentiable, costs nothing in n, and ignores the model's concentration.
+Each is its score divided by the number of distinct training points. If there are priors, their log-density is
+added to the score in nats. Each is differentiable, costs nothing in n, and ignores the calibration.
 
 Example:
     >>> from gps_torch import SubspaceGP
@@ -25,7 +25,7 @@ from torch import Tensor
 from gps_torch.distributions import LatentSubspaceProcess
 from gps_torch.distributions.process import unit_diagonal
 from gps_torch.distributions.sequential import sequential_log_density
-from gps_torch.inputs import Array, check_count
+from gps_torch.inputs import MOST_DRAWS, Array, check_count
 from gps_torch.linalg.dense import block_precision, cholesky, log_det
 from gps_torch.models import Model
 from gps_torch.models.kriging import Kriging
@@ -40,6 +40,9 @@ __all__ = [
     "ModifiedMarginalLikelihood",
     "SequentialLikelihood",
 ]
+
+SMALLEST_ERROR = 1e-12
+"""Logarithms of errors count down to this. Below it lies rounding."""
 
 
 @runtime_checkable
@@ -85,6 +88,10 @@ class Criterion(MarginalLogLikelihood, ABC):
     def score(self) -> Tensor:
         """The criterion summed over the training points, without the priors."""
 
+    def log_likelihood(self) -> Tensor:
+        """The score in nats, which is what priors are added to."""
+        return self.score()
+
     def forward(self, output: LatentSubspaceProcess | None = None, target: Array | None = None) -> Tensor:
         """The criterion per point, with the priors.
 
@@ -98,10 +105,8 @@ class Criterion(MarginalLogLikelihood, ABC):
         if target is not None:
             self.model.data.check_same(target, "target")
         with self.model.lock:
-            priors = sum(
-                prior.log_prob(subject()).sum() for _, prior, subject in self.model.distinct_priors()
-            )
-            return (self.score() + priors) / len(self.model.used)
+            priors = [prior.log_prob(subject()).sum() for _, prior, subject in self.model.distinct_priors()]
+            return (self.log_likelihood() + sum(priors) if priors else self.score()) / len(self.model.used)
 
     def _check_output(self, output: object) -> None:
         if not (isinstance(output, LatentSubspaceProcess) or hasattr(output, "points")):
@@ -142,6 +147,14 @@ class LeaveOneOutDistance(LeaveOneOut):
         """Minus the squared distances, in squared radians."""
         return -self.errors().square()
 
+    def log_likelihood(self) -> Tensor:
+        """-(l / 2) log(mean squared distance): that of Gaussian errors, whose variance is fitted too.
+
+        It has the same best point as the score. Squared radians may be 1e-8, which any prior would drown.
+        """
+        l = len(self.model.used)
+        return -l / 2 * (SMALLEST_ERROR**2 - self.score() / l).log()
+
     def errors(self) -> Tensor:
         """Each distinct point's distance from its prediction, in radians, shape (l,)."""
         return self.model.leave_one_out().errors()
@@ -166,7 +179,7 @@ class LeaveOneOutReconstruction(LeaveOneOut):
 
     def terms(self) -> Tensor:
         """Minus the logarithms of the :meth:`errors`, which count down to 1e-12."""
-        return -(self.errors() + 1e-12).log()
+        return -(self.errors() + SMALLEST_ERROR).log()
 
     def errors(self) -> Tensor:
         """The relative error of projecting X_i diag(s_i) onto its prediction, shape (l,)."""
@@ -221,7 +234,7 @@ class MarginalLikelihood(Criterion):
 
     def __init__(self, model: Model, *, draws: int | None = None) -> None:
         super().__init__(model)
-        self.draws = None if draws is None else check_count(draws, "draws", 100)
+        self.draws = None if draws is None else check_count(draws, "draws", 100, MOST_DRAWS)
 
     def score(self) -> Tensor:
         """log p."""

@@ -16,15 +16,15 @@ import math
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
-from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_rank
-from gps_torch.linalg.autograd import first_order_only
-from gps_torch.linalg.dense import diagonal, identity_like, orthonormal_factor
+from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_memory, check_rank
+from gps_torch.linalg.autograd import full_precision, linearised, plain
+from gps_torch.linalg.dense import identity_like, orthonormal_factor
 
 __all__ = ["distance", "exp", "log", "orthonormalize", "principal_angles", "squared_distance"]
 
 
+@full_precision
 def orthonormalize(basis: Array) -> Tensor:
     """An orthonormal basis of the same subspace, by QR. An orthonormal basis comes back as it is.
 
@@ -35,11 +35,13 @@ def orthonormalize(basis: Array) -> Tensor:
     return _checked_factor(matrix, "basis", matrix.dtype)
 
 
+@full_precision
 def principal_angles(x: Array, y: Array) -> Tensor:
     """The k principal angles between two subspaces, in radians and ascending, shape (..., k)."""
     return angles_between(*_orthonormal_pair(x, y))
 
 
+@full_precision
 def angles_between(x: Tensor, y: Tensor) -> Tensor:
     """:func:`principal_angles` for bases known to be orthonormal, without its checks."""
     overlap = x.mT @ y
@@ -58,6 +60,7 @@ def squared_distance(x: Array, y: Array) -> Tensor:
     return principal_angles(x, y).square().sum(-1)
 
 
+@full_precision
 def log(x: Array, y: Array) -> Tensor:
     """The tangent at ``x`` of the shortest geodesic to ``y``, shape (..., n, k).
 
@@ -66,9 +69,10 @@ def log(x: Array, y: Array) -> Tensor:
     """
     x, y = _orthonormal_pair(x, y)
     overlap = x.mT @ y
-    return (y - x @ overlap) @ _ArcOverSine.apply(overlap.mT)
+    return (y - x @ overlap) @ _stretch_to_arcs(overlap.mT)
 
 
+@full_precision
 def exp(x: Array, tangent: Array) -> Tensor:
     """An orthonormal basis of the subspace reached from ``x`` along ``tangent``, shape (..., n, k).
 
@@ -81,9 +85,9 @@ def exp(x: Array, tangent: Array) -> Tensor:
     # With H = T'T, the exponential of [[0, -H], [I, 0]] has cos(sqrt H) over sinc(sqrt H) as its
     # first block column. Unlike an SVD of T, that has a gradient at repeated and at zero angles.
     length = torch.linalg.matrix_norm(tangent.detach(), keepdim=True).clamp_min(1)
-    if (length > torch.finfo(dtype).eps ** -0.5).any():
+    if (plain(length) > torch.finfo(dtype).eps ** -0.5).any():
         raise ValueError(
-            f"The tangent is {length.max():.3g} radians long, so rounding would decide where it ends. "
+            f"The tangent is {plain(length).max():.3g} radians long, so rounding would decide where it ends. "
             "If it comes from interpolation, stay closer to the data."
         )
     # Sharing the length between the two blocks keeps the exponential accurate for long tangents.
@@ -113,6 +117,8 @@ def _common_dtype(x: Tensor, other: Tensor, name: str) -> torch.dtype:
             f"x has shape {tuple(x.shape)} and {name} has shape {tuple(other.shape)}; they must share "
             "n and k, and their leading axes must broadcast."
         )
+    shape = torch.broadcast_shapes(x.shape, other.shape)
+    check_memory(shape, "The pairs of bases", "Pass fewer at a time.", x.device, copies=3)
     return torch.promote_types(x.dtype, other.dtype)
 
 
@@ -140,19 +146,11 @@ def _arc_over_sine_slope(cosine: Tensor) -> Tensor:
     return torch.where(near_one, series, (cosine * _arc_over_sine(cosine) - 1) / (1 - cosine**2))
 
 
-class _ArcOverSine(torch.autograd.Function):
-    """U cos(t) V' -> U (t / sin t) V'. Divided differences keep the gradient finite at equal angles."""
+def _stretch_to_arcs(overlap: Tensor) -> Tensor:
+    """U cos(t) V' -> U (t / sin t) V'. Divided differences keep its slope finite at equal angles."""
+    u, cosines, vh = torch.linalg.svd(overlap.detach())
 
-    @staticmethod
-    def forward(ctx: BackwardCFunction, overlap: Tensor) -> Tensor:
-        u, cosines, vh = torch.linalg.svd(overlap)
-        ctx.save_for_backward(u, cosines, vh)
-        return u * _arc_over_sine(cosines).unsqueeze(-2) @ vh
-
-    @staticmethod
-    @first_order_only
-    def backward(ctx: BackwardCFunction, grad: Tensor) -> Tensor:
-        u, cosines, vh = list(ctx.saved_tensors)
+    def slope(change: Tensor) -> Tensor:
         rounding = torch.finfo(cosines.dtype).eps
         row, column = cosines.unsqueeze(-1), cosines.unsqueeze(-2)
         f_row, f_column = _arc_over_sine(row), _arc_over_sine(column)
@@ -162,6 +160,8 @@ class _ArcOverSine(torch.autograd.Function):
             (f_row - f_column) / (row - column),
         )
         turn = (f_row + f_column) / (row + column).clamp_min(rounding)
-        diagonal(turn).zero_()
-        inner = u.mT @ grad @ vh.mT
+        turn = turn * (1 - identity_like(turn))
+        inner = u.mT @ change @ vh.mT
         return u @ (stretch * (inner + inner.mT) + turn * (inner - inner.mT)) @ vh / 2
+
+    return linearised(u * _arc_over_sine(cosines).unsqueeze(-2) @ vh, overlap, slope)

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from scipy.stats import qmc
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_points, as_tensor, check_count
+from gps_torch.inputs import MOST_DRAWS, Array, as_points, as_tensor, check_count, check_memory, column_names
 from gps_torch.rom.affine import Sparse
 from gps_torch.rom.system import ParametricSystem
 
@@ -50,13 +50,13 @@ class Problem:
 
     def from_unit(self, unit: Array) -> Tensor:
         """Map points of the unit cube (m, d) to the box of parameters."""
-        points = as_points(unit, "unit", self.d)
+        points = as_points(unit, "unit", names=tuple(self.parameters), strict=False)
         low, high = points.new_tensor(list(self.parameters.values())).mT
         return low + (high - low) * points
 
     def design(self, count: int, seed: int = 0) -> Tensor:
         """Training points (count, d): a grid for one parameter, otherwise an optimised Latin hypercube."""
-        check_count(count, "count", 2)
+        count = check_count(count, "count", 2, MOST_DRAWS)
         if self.d == 1:
             return self.from_unit(np.linspace(0, 1, count))
         cells = qmc.LatinHypercube(self.d, scramble=False, optimization="random-cd", seed=seed).random(count)
@@ -65,10 +65,14 @@ class Problem:
 
     def random_points(self, count: int, seed: int = 0) -> Tensor:
         """Points (count, d) drawn uniformly from the box."""
-        return self.from_unit(np.random.default_rng(seed).random((check_count(count, "count"), self.d)))
+        return self.from_unit(
+            np.random.default_rng(seed).random((check_count(count, "count", 1, MOST_DRAWS), self.d))
+        )
 
     def snapshots(self, point: Array) -> Tensor:
         """The states of the step response at one point, shape (n, steps)."""
+        if column_names(point, self.d) is not None and self.system.parameter_names is None:
+            point = as_points(point, "point", names=tuple(self.parameters), strict=False)
         return self.system.snapshots(point, self.dt, self.steps)
 
 
@@ -127,7 +131,7 @@ def elastic_beam(n: int = 200) -> Problem:
     The parameters are the compliance and the density of its right half. The state holds the
     velocity and the bending moment; the output is the moment at mid-span. ``n`` is made even.
     """
-    s, gradient = _interval(check_count(n, "n", 8) // 2)
+    s, gradient = _interval(_size(n, 8) // 2)
     curvature = gradient.T @ gradient
     right, none = (s > 0.5).astype(float), np.zeros_like(s)
     E = [
@@ -148,7 +152,7 @@ def rlc_line(n: int = 200) -> Problem:
     The parameters are the line's resistance and the conductance of its load. The state holds
     voltages and currents; the output is the voltage at the load. ``n`` is made even.
     """
-    cells = check_count(n, "n", 8) // 2
+    cells = _size(n, 8) // 2
     drop = cells * sp.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(cells, cells))
     voltage = np.arange(2 * cells) < cells
     load, source = (np.arange(2 * cells) == j for j in (cells - 1, cells))
@@ -167,7 +171,7 @@ def reaction_diffusion(n: int = 200) -> Problem:
 
     The parameter is the reaction rate, and the output the amount of product. ``n`` is made even.
     """
-    s, gradient = _interval(check_count(n, "n", 8) // 2)
+    s, gradient = _interval(_size(n, 8) // 2)
     exchange = sp.kron([[-1.0, 1.0], [1.0, -1.0]], sp.eye_array(len(s)))
     A = [-sp.kron(np.diag([1.0, 0.02]), gradient.T @ gradient), (PowerOfTen(0), exchange)]
     B = np.r_[100 * _bump(s, 0, 0.2, 0), 0 * s]
@@ -197,6 +201,12 @@ def rotating_line_data() -> tuple[Tensor, Tensor]:
     return angles, rotating_line(angles)
 
 
+def _size(n: int, lowest: int) -> int:
+    n = check_count(n, "n", lowest)
+    check_memory((n,), "A state, with the sparse matrices for it", "Use a smaller n.", copies=60)
+    return n
+
+
 def _interval(nodes: int) -> tuple[NDArray[np.float64], Sparse]:
     """The inner nodes of [0, 1], and the derivative between them of a function that is 0 at the ends."""
     difference = sp.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(nodes + 1, nodes), format="csr")
@@ -205,7 +215,7 @@ def _interval(nodes: int) -> tuple[NDArray[np.float64], Sparse]:
 
 def _square(n: int) -> tuple[NDArray[np.float64], NDArray[np.float64], Sparse, Sparse]:
     """The coordinates of about n inner nodes of the unit square, and the two partial derivatives."""
-    s, gradient = _interval(round(math.sqrt(check_count(n, "n", 4))))
+    s, gradient = _interval(round(math.sqrt(_size(n, 4))))
     x, y = np.meshgrid(s, s, indexing="ij")
     same = sp.eye_array(len(s))
     return x.ravel(), y.ravel(), sp.kron(gradient, same, "csr"), sp.kron(same, gradient, "csr")

@@ -28,7 +28,7 @@ def select_next(model: Model, candidates: Array, count: int = 1) -> Tensor:
     """
     model = check_model(model).trial()
     points = model.points(candidates, "candidates")
-    check_count(count, "count", 1, len(points))
+    count = check_count(count, "count", 1, len(points))
     radii = model.doubt(points)
     picks = radii.argmax(0, keepdim=True)
     while len(picks) < count:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from gpytorch.kernels import Kernel
 
 from gps_torch.calibration import calibrate
-from gps_torch.fitting import fit
+from gps_torch.fitting import Bounds, fit
 from gps_torch.inputs import Array, as_points
 from gps_torch.models import WeightedSubspaceGP
 from gps_torch.storage.pod import named_pod, pod, snapshot_matrices
@@ -21,6 +21,7 @@ def from_snapshots(
     *,
     learn_nugget: bool = False,
     progress: bool | None = None,
+    bounds: Bounds | None = None,
 ) -> WeightedSubspaceGP:
     """Take POD bases, and return a :class:`WeightedSubspaceGP` of them that is fitted and calibrated.
 
@@ -31,7 +32,7 @@ def from_snapshots(
         k: The number of modes.
         covar_module: As for :class:`SubspaceGP`.
         learn_nugget: Whether to fit a nugget, for noisy snapshots.
-        progress: As for :func:`fit`.
+        progress: As for :func:`fit`, as is ``bounds``.
 
     Example:
         >>> from gps_torch.problems import reaction_diffusion
@@ -49,4 +50,4 @@ def from_snapshots(
         bases.append(basis)
         values.append(weights)
     model = WeightedSubspaceGP(train_x, bases, values, covar_module, learn_nugget=learn_nugget)
-    return calibrate(fit(model, progress=progress))
+    return calibrate(fit(model, bounds=bounds, progress=progress))

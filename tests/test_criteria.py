@@ -37,7 +37,8 @@ def test_one_interface_with_priors_per_point(criterion):
     torch.testing.assert_close(mll(model(x), 3 * bases.flip(-1)), value)
     prior = gpytorch.priors.GammaPrior(torch.tensor(2.0).double(), torch.tensor(5.0).double())
     model.covar_module.register_prior("lengthscale_prior", prior, "lengthscale")
-    assert (mll() - value).item() == pytest.approx((math.log(25 * 0.25) - 5 * 0.25) / len(x))
+    in_nats = -(-value).log() / 2 if criterion is criteria.LeaveOneOutDistance else value
+    assert (mll() - in_nats).item() == pytest.approx((math.log(25 * 0.25) - 5 * 0.25) / len(x))
 
 
 @pytest.mark.parametrize("criterion", FIVE)

@@ -142,7 +142,9 @@ def test_a_kernel_that_appears_twice_stays_whole_and_has_one_prior():
     assert shared.lengthscale.item() == before
     mll = criteria.LeaveOneOutDistance(fit(model))
     assert shared.raw_lengthscale is raw
-    assert (len(X) * mll() - mll.score()).item() == pytest.approx(prior.log_prob(shared.lengthscale).item())
+    assert (len(X) * mll() - mll.log_likelihood()).item() == pytest.approx(
+        prior.log_prob(shared.lengthscale).item()
+    )
 
 
 @quietly

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_points, column_names
+from gps_torch.inputs import Array, as_constant, as_points, column_names
 
 
 class Baseline:
@@ -11,7 +11,8 @@ class Baseline:
     global_basis: Tensor
 
     def __init__(self, train_x: Array) -> None:
-        self.train_x, self.parameter_names = as_points(train_x, "train_x").detach(), column_names(train_x)
+        self.train_x = as_constant(as_points(train_x, "train_x"), "train_x").clone()
+        self.parameter_names = column_names(train_x)
 
     def points(self, x: Array) -> Tensor:
         """Checked points (m, d) on the device of the bases. The columns of a frame are matched by name."""

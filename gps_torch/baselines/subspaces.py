@@ -1,6 +1,5 @@
 """Other ways to predict a subspace at new parameters."""
 
-import math
 from abc import ABC, abstractmethod
 
 import torch
@@ -9,15 +8,15 @@ from torch import Tensor
 from gps_torch import grassmann
 from gps_torch.baselines.base import Baseline
 from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme
-from gps_torch.inputs import Array, as_bases, as_tensor, check_dense_size
+from gps_torch.inputs import Array, as_bases, as_constant, as_number, as_tensor, check_memory
 from gps_torch.linalg.dense import side_by_side
 from gps_torch.models.scalar import ScalarGP
-from gps_torch.storage.pod import pod
+from gps_torch.storage.pod import named_pod, warn_if_wide
 
 
 def factor_bases(bases: Tensor) -> tuple[Tensor, Tensor]:
     """Write orthonormal bases (l, n, k) as one basis Q (n, r) times coordinates (l, r, k)."""
-    basis, triangle = torch.linalg.qr(side_by_side(bases.detach()))
+    basis, triangle = torch.linalg.qr(side_by_side(as_constant(bases, "train_bases")))
     return basis, triangle.unflatten(-1, (len(bases), -1)).transpose(0, 1)
 
 
@@ -35,7 +34,7 @@ class SubspacePredictor(Baseline, ABC):
         """Orthonormal bases (m, n, k) at the points (m, d)."""
         coordinates = self.coordinates(test_x)
         shape = (len(coordinates), len(self.global_basis), coordinates.shape[-1])
-        check_dense_size(shape, "The predicted bases", "Ask for fewer points, or for coordinates(test_x).")
+        check_memory(shape, "The predicted bases", "Ask for fewer points, or for coordinates(test_x).")
         return self.global_basis @ coordinates
 
 
@@ -105,7 +104,8 @@ class TangentGP(SubspacePredictor):
     def __init__(self, train_x: Array, train_bases: Array, *, lengthscale: float | None = None) -> None:
         super().__init__(train_x)
         bases = as_bases(train_bases, "train_bases", len(self.train_x))
-        if lengthscale is not None and not 0 < lengthscale < math.inf:
+        lengthscale = None if lengthscale is None else as_number(lengthscale, "lengthscale")
+        if lengthscale is not None and lengthscale <= 0:
             raise ValueError(f"lengthscale must be positive and finite; got {lengthscale!r}.")
         self.design = Design(self.train_x.to(bases.device))
         self.global_basis, known = factor_bases(bases)
@@ -166,7 +166,8 @@ class GlobalPOD(SubspacePredictor):
                     f"snapshots[{i}] has shape {tuple(item.shape)}, but all must be (n, steps) matrices "
                     "with the same n, one state a column."
                 )
-        self.global_basis, self.singular_values = pod(torch.cat(items, dim=1), k)
+        warn_if_wide(items[0].shape, "snapshots[0]")
+        self.global_basis, self.singular_values = named_pod(torch.cat(items, dim=1), k, "snapshots")
 
     def coordinates(self, test_x: Array) -> Tensor:
         ones = torch.ones_like(self.singular_values).expand(len(self.points(test_x)), -1)

@@ -1,16 +1,22 @@
 """Turn what users bring into checked float64 tensors."""
 
 import cmath
+import warnings
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from gps_torch.inputs.limits import check_memory
+from gps_torch.linalg.autograd import plain, varied
+
 Array: TypeAlias = Tensor | ArrayLike | Sequence[Tensor]
-"""A tensor, a NumPy array, nested lists, or an object with ``to_numpy`` (pandas, pyMOR)."""
+"""A tensor, nested lists, or an array of NumPy, SciPy, pandas, xarray, Dask or pyMOR."""
 
 
 def check_device(device: torch.device | str) -> torch.device:
@@ -27,13 +33,22 @@ def check_device(device: torch.device | str) -> torch.device:
 
 
 def as_real(value: Array, name: str) -> Tensor:
-    """A floating-point tensor that shares the value's memory, precision and device where it can."""
-    if isinstance(value, list | tuple) and any(_is_own_array(item) for item in value):
+    """A floating-point tensor that shares the value's memory, precision and device where it can.
+
+    What is masked or missing becomes NaN, for :func:`check_finite` to name.
+    """
+    if isinstance(value, list | tuple) and _holds_arrays(value):
         items = [as_real(item, f"{name}[{i}]") for i, item in enumerate(value)]
         if len({item.shape for item in items}) > 1:
             raise ValueError(f"The items of {name} differ in shape; give them all the same one.")
+        check_memory((len(items), *items[0].shape), name, "Pass fewer at a time.", items[0].device)
         return torch.stack(items)
-    tensor = value if isinstance(value, Tensor) else _from_numpy(value, name)
+    tensor = value if isinstance(value, Tensor) else torch.from_numpy(as_numpy(value, name))
+    if isinstance(tensor, torch.masked.MaskedTensor):
+        tensor = as_real(tensor.get_data(), name).masked_fill(~tensor.get_mask().to_dense(), torch.nan)
+    if tensor.layout != torch.strided:
+        check_memory(tensor.shape, f"The sparse {name}, made dense", "Pass a part of it.", tensor.device)
+        tensor = tensor.to_dense()
     if tensor.is_complex():
         raise ValueError(
             f"{name} is complex, but must be real. For a real basis of a complex subspace and its "
@@ -42,35 +57,102 @@ def as_real(value: Array, name: str) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
-def _is_own_array(item: object) -> bool:
-    """Whether NumPy would fail to read this item of a list, or lose its gradient."""
-    return isinstance(item, Tensor) or hasattr(item, "to_numpy")
+def _holds_arrays(items: list | tuple) -> bool:
+    """Whether NumPy would fail to read some item of a nested list, or lose its gradient or its mask."""
+    return any(
+        _holds_arrays(item)
+        if isinstance(item, list | tuple)
+        else type(item) not in (float, int, np.ndarray, np.float64)
+        for item in items
+    )
 
 
-def _from_numpy(value: object, name: str) -> Tensor:
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.where(value.mask, np.nan, value.data)
+def is_lazy(value: Any) -> bool:
+    """Whether this is a Dask array, or wraps one. An xarray in memory has the method, but no graph."""
+    return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
+
+
+def unwrapped(value: Any) -> Any:
+    """The array inside an xarray. A Dask array that does not know its shape finds it, in one pass."""
+    value = (
+        value.data
+        if hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "data")
+        else value
+    )
+    unknown = hasattr(value, "compute_chunk_sizes") and np.isnan(value.shape).any()
+    return value.copy().compute_chunk_sizes() if unknown else value
+
+
+def as_numpy(value: Any, name: str) -> NDArray[Any]:
+    """A dense, writable array in a native floating-point type, with NaN for what is masked or missing."""
+    value = unwrapped(value)
+    if not isinstance(value, np.ndarray) or not value.flags.writeable or value.dtype.kind != "f":
+        check_memory(
+            getattr(value, "shape", ()), name, "Pass a part of it, or a memory map where one is taken."
+        )
     try:
-        array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+        value = value.compute() if is_lazy(value) else value
+        value = value.todense() if hasattr(value, "todense") else value
+        array = np.asanyarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
         if array.dtype.kind in "mM":
             raise TypeError("dates and durations must first be turned into numbers")
-        if array.dtype not in (np.float16, np.float32, np.float64):
-            array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+        if array.dtype == object and hasattr(value, "isna"):
+            array = np.where(np.asarray(value.isna()), np.nan, array)
+        kept = array.dtype.kind == "f" and array.itemsize <= 8
+        wanted = (
+            array.dtype.newbyteorder("=") if kept else np.dtype(complex if array.dtype.kind == "c" else float)
+        )
+        array = np.asarray(np.ma.filled(array.astype(wanted, copy=False), np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
     if not array.flags.writeable or any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
-    return torch.from_numpy(array)
+    return array
+
+
+def as_sparse(matrix: Any, name: str, vector_is_row: bool = False) -> scipy.sparse.csr_array:
+    """A real, finite float64 CSR matrix. A vector becomes a column, or a row if so asked."""
+    if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
+        raise ValueError(f"{name} is a LinearOperator, but its entries are needed; give a sparse matrix.")
+    if isinstance(matrix, Tensor):
+        matrix = as_constant(matrix, name).cpu()
+    if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+        entries = matrix.to_sparse_coo().coalesce()
+        matrix = scipy.sparse.coo_array(
+            (entries.values().numpy(), tuple(entries.indices().numpy())), tuple(entries.shape)
+        )
+    if scipy.sparse.issparse(matrix):
+        array = scipy.sparse.coo_array(matrix)
+        array.data = as_tensor(array.data, name).numpy()
+    else:
+        array = as_tensor(matrix, name).detach().cpu().numpy()
+    if array.ndim == 1:
+        array = array.reshape((1, -1) if vector_is_row else (-1, 1))
+    if array.ndim != 2 or 0 in array.shape[vector_is_row:]:
+        raise ValueError(f"{name} must be a matrix, sparse or dense; got shape {array.shape}.")
+    return scipy.sparse.csr_array(array)
+
+
+def as_constant(tensor: Tensor, name: str) -> Tensor:
+    """A tensor that is data. If a derivative in it could be wanted, there is a word that none will come."""
+    if varied(tensor):
+        warnings.warn(
+            f"{name} carries a gradient, but is taken as fixed data, so none will flow back to it. "
+            "Pass it with .detach().",
+            stacklevel=3,
+        )
+    return tensor.detach()
 
 
 def check_finite(tensor: Tensor, name: str) -> None:
     """Raise a ``ValueError`` that locates the first NaN or infinity, if there is one."""
+    tensor = plain(tensor)
     # The sum is the quick test; it may also overflow, so the entries have the last word.
-    if not cmath.isfinite(tensor.detach().sum().item()) and not tensor.isfinite().all():
+    if not cmath.isfinite(tensor.sum().item()) and not tensor.isfinite().all():
         index = tuple(tensor.isfinite().logical_not().nonzero()[0].tolist())
         raise ValueError(
-            f"{name} holds NaN or infinity, first at index {index}; all values must be finite. "
-            "Recompute it or leave it out."
+            f"{name} holds NaN or infinity, or a masked or missing value, first at index {index}; "
+            "all values must be finite. Recompute it or leave it out."
         )
 
 
@@ -82,8 +164,17 @@ def as_tensor(value: Array, name: str) -> Tensor:
     return tensor.double()
 
 
-def check_count(value: int, name: str, lowest: int = 1, highest: int | None = None) -> int:
+def as_number(value: Array, name: str) -> float:
+    """One finite number, which may come in a tensor or an array."""
+    tensor = as_tensor(value, name)
+    if tensor.numel() != 1:
+        raise ValueError(f"{name} must be one number; got shape {tuple(tensor.shape)}.")
+    return as_constant(tensor, name).item()
+
+
+def check_count(value: Any, name: str, lowest: int = 1, highest: int | None = None) -> int:
     """Return a whole number that lies within the given limits."""
+    value = value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value
     whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     if not whole or value < lowest or (highest is not None and value > highest):
         limits = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
@@ -98,4 +189,4 @@ def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
 
 def shape_of(value: Array, name: str) -> tuple[int, ...]:
     """The shape of an array, without reading its entries where it can tell."""
-    return tuple(value.shape if hasattr(value, "shape") else as_real(value, name).shape)
+    return tuple(unwrapped(value).shape if hasattr(value, "shape") else as_real(value, name).shape)

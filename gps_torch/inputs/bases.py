@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gps_torch.inputs.arrays import Array, as_real, as_tensor, shape_of
+from gps_torch.inputs.arrays import Array, as_real, as_tensor, shape_of, unwrapped
+from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import orthonormal_factor
 
 
@@ -12,10 +13,11 @@ def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list
     """Check the shapes of l bases, without copying them. Returns the l items, n and k."""
     if getattr(bases, "dtype", None) == np.dtype(object) and np.squeeze(bases).ndim <= 1:
         bases = list(np.ravel(bases))  # A MATLAB cell array, or a series of matrices.
+    bases = unwrapped(bases)
     if hasattr(bases, "shape"):
         check_stack_shape(tuple(bases.shape), name, count)
     try:
-        items: list[Array] = list(bases)  # type: ignore[arg-type]
+        items: list[Array] = [unwrapped(item) for item in bases]
     except TypeError as error:
         raise ValueError(f"{name} must be an (l, n, k) array or a list of (n, k) arrays.") from error
     if not items:
@@ -70,7 +72,7 @@ def unit_columns(matrix: Tensor) -> Tensor:
 def check_rank(matrices: Tensor, name: str, precision: torch.dtype) -> None:
     """Refuse matrices (..., n, k) whose columns are dependent at the precision they came in."""
     smallest = torch.linalg.svdvals(unit_columns(matrices.detach()))[..., -1]
-    deficient = smallest < min(50 * torch.finfo(precision).eps, 1e-2)
+    deficient = plain(smallest) < min(50 * torch.finfo(precision).eps, 1e-2)
     if deficient.any():
         item = "".join(f"[{i}]" for i in deficient.nonzero()[0].tolist())
         raise ValueError(

@@ -7,55 +7,63 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gps_torch.inputs.arrays import Array, as_real, as_tensor
+from gps_torch.inputs.arrays import Array, as_tensor
+from gps_torch.inputs.labels import columns_of, is_unordered, matched, stack_columns
 
 
-def as_points(x: Array, name: str, d: int | None = None, names: Sequence[str] | None = None) -> Tensor:
-    """Parameter points (m, d), matched to ``names``. A vector is m points, or one point if d is above 1."""
-    given = column_names(x)
-    if given is None and names is not None and hasattr(x, "keys"):
-        keys = tuple(x.keys())
-        # With one parameter, a series may also be a column of points with labelled rows.
-        given = keys if names[0] in keys or (d != 1 and all(isinstance(key, str) for key in keys)) else None
-    if names is not None and given is not None:
-        if missing := [column for column in names if column not in given]:
-            raise ValueError(f"{name} lacks the columns {missing}; the parameters are {list(names)}.")
-        x = as_real([as_real(x[key], f"{name}[{key!r}]").reshape(-1) for key in names], name).mT  # type: ignore[index, call-overload]
+def as_points(
+    x: Array,
+    name: str,
+    d: int | None = None,
+    names: Sequence[str] | None = None,
+    *,
+    strict: bool = True,
+    batch: bool = False,
+) -> Tensor:
+    """Parameter points (m, d). A vector is m points, or one point if d is above 1.
+
+    Args:
+        x: An array, or whatever :func:`~gps_torch.inputs.labels.columns_of` finds names in.
+        name: What messages call it.
+        d: The number of parameters, if it is known.
+        names: Their names, to which those of x are matched.
+        strict: If false, names that have nothing to do with ``names`` leave it to the position.
+        batch: Whether to take (..., m, d) too.
+    """
+    d = len(names) if names is not None else d
+    columns = columns_of(x, name, d, names)
+    if columns is not None:
+        if names is None and d not in (None, 1) and is_unordered(x):
+            raise ValueError(
+                f"{name} gives the parameters by name, {list(columns)}, but the training points had no "
+                "names. Train on a frame or a dict, or pass the values in their order."
+            )
+        x = stack_columns(columns, matched(tuple(columns), names, name, strict), name)
     points = as_tensor(x, name)
     shape = tuple(points.shape)
     if points.dim() < 2:
         points = points.reshape(-1, 1) if d in (None, 1) else points.reshape(1, -1)
-    if points.dim() != 2 or points.shape[1] == 0 or d not in (None, points.shape[1]):
+    if (points.dim() > 2 and not batch) or points.shape[-1] == 0 or d not in (None, points.shape[-1]):
         raise ValueError(
             f"{name} must have shape (points, {d or 'parameters'}), one row a point and one column "
             f"a parameter; got shape {shape}."
         )
-    if len(points) == 0:
+    if points.numel() == 0:
         raise ValueError(f"{name} is empty; give at least one point.")
     return points
 
 
-def column_names(x: Array | None) -> tuple[str, ...] | None:
-    """The column names of a pandas frame, unless they are only positions."""
-    columns = list(getattr(x, "columns", ()))
-    named = all(isinstance(name, str) for name in columns) and len(set(columns)) == len(columns)
-    return tuple(columns) if columns and named else None
+def column_names(x: Array | None, d: int | None = None) -> tuple[str, ...] | None:
+    """The names that points carry, in the order in which :func:`as_points` reads them if it is given none."""
+    columns = columns_of(x, "x", d, None)
+    return None if columns is None else tuple(columns)
 
 
 def reordered(points: Tensor, given: Sequence[str] | None, wanted: Sequence[str] | None) -> Tensor:
-    """Put the columns of points (m, d) in the wanted order. Names that differ leave it to the position."""
-    if (
-        given is None
-        or wanted is None
-        or all(a == b or a not in wanted for a, b in zip(given, wanted, strict=False))
-    ):
+    """Put the columns of points (..., d) in the wanted order. Names that differ leave it to the position."""
+    if given is None or tuple(order := matched(given, wanted, "x", strict=False)) == tuple(given):
         return points
-    if set(given) != set(wanted):
-        raise ValueError(
-            f"The parameters {list(given)} match {list(wanted)} neither by name nor by position. "
-            "Give them the same names on both sides."
-        )
-    return torch.stack([points[:, given.index(column)] for column in wanted], -1)
+    return torch.stack([points[..., given.index(column)] for column in order], -1)
 
 
 @dataclass(frozen=True)

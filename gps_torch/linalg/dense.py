@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.utils.checkpoint import checkpoint
 
+from gps_torch.linalg.autograd import tracked, transformed
+
 JITTER_PER_POINT = 1e-13
 """The smallest eigenvalue of a correlation matrix on l points is kept at l times this, or more."""
 
@@ -53,7 +55,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor. Where there is none, its diagonal is NaN and nothing is raised."""
     tril, info = torch.linalg.cholesky_ex(matrix)
     failure = torch.where(info > 0, tril.new_full((), math.nan), 0.0).unsqueeze(-1)
-    if tril.requires_grad:
+    if tracked(tril):
         return tril + torch.diag_embed(failure.expand(tril.shape[:-1]))
     diagonal(tril).add_(failure)
     return tril
@@ -121,8 +123,8 @@ def map_chunks(function: Callable[[Tensor], Tensor], items: Tensor, item_size: i
     start = function(items[first])
     if not rest:
         return start
-    if start.requires_grad:
-        if 400 * item_size * len(items) > DENSE_LIMIT_BYTES:
+    if tracked(start):
+        if 400 * item_size * len(items) > DENSE_LIMIT_BYTES and not transformed(start):
             function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
         return torch.cat([start, *(function(items[part]) for part in rest)], axis)
     # Small results that stayed between the large work arrays would keep the heap from being reused.
@@ -135,7 +137,7 @@ def map_chunks(function: Callable[[Tensor], Tensor], items: Tensor, item_size: i
 
 def known_cholesky(matrix: Tensor, tril: Tensor) -> Tensor:
     """A Cholesky factor that was computed before, as a differentiable function of its matrix."""
-    return _KnownCholesky.apply(matrix, tril)
+    return cholesky(matrix) if transformed(matrix) else _KnownCholesky.apply(matrix, tril)
 
 
 class _KnownCholesky(torch.autograd.Function):

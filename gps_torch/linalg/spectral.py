@@ -2,9 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
-from gps_torch.linalg.autograd import first_order_only
+from gps_torch.linalg.autograd import first_order, tracked
 
 
 def top_eigenpairs(factor: Tensor, t: int) -> tuple[Tensor, Tensor]:
@@ -17,9 +16,12 @@ def top_eigenpairs(factor: Tensor, t: int) -> tuple[Tensor, Tensor]:
     vectors, singular_values, _ = torch.linalg.svd(factor.detach(), full_matrices=False)
     values = singular_values.square()
     top = with_fixed_signs(vectors[..., :t])
-    if not (factor.requires_grad and torch.is_grad_enabled()):
+    if not tracked(factor):
         return top, values[..., :t]
-    return _Perturbed.apply(factor @ (factor.mT @ top), top, vectors, values)
+    # First-order perturbation theory, in the change of the product S V.
+    product = first_order(factor @ (factor.mT @ top))
+    change = product - product.detach()
+    return top + adjoint(vectors, values, change), values[..., :t] + (top * change).sum(-2)
 
 
 def with_fixed_signs(vectors: Tensor) -> Tensor:
@@ -47,28 +49,13 @@ def adjoint(vectors: Tensor, values: Tensor, grad: Tensor) -> Tensor:
     Args:
         vectors: The eigenvectors of S, (..., n, q), leading first. S is zero outside their span.
         values: Their eigenvalues, (..., q).
-        grad: The gradient with respect to the t leading eigenvectors, (..., n, t).
+        grad: The gradient in the t leading eigenvectors V, or a change of S V: the map is symmetric.
     """
     top_values = values[..., : grad.shape[-1]]
     inside = vectors.mT @ grad
     solution = vectors @ (inverse_gaps(values, top_values) * inside)
     if vectors.shape[-1] < vectors.shape[-2]:
-        solution += (grad - vectors @ inside) * inverse_gaps(torch.zeros_like(values[..., :1]), top_values)
+        solution = solution + (grad - vectors @ inside) * inverse_gaps(
+            torch.zeros_like(values[..., :1]), top_values
+        )
     return solution
-
-
-class _Perturbed(torch.autograd.Function):
-    """Known eigenpairs of S as a function of the product S V, by first-order perturbation theory."""
-
-    @staticmethod
-    def forward(
-        ctx: BackwardCFunction, product: Tensor, top: Tensor, vectors: Tensor, values: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        ctx.save_for_backward(top, vectors, values)
-        return top.clone(), values[..., : top.shape[-1]].clone()
-
-    @staticmethod
-    @first_order_only
-    def backward(ctx: BackwardCFunction, grad_top: Tensor, grad_values: Tensor) -> tuple[Tensor | None, ...]:
-        top, vectors, values = list(ctx.saved_tensors)
-        return adjoint(vectors, values, grad_top) + top * grad_values.unsqueeze(-2), None, None, None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.inputs import Array, column_names
+from gps_torch.linalg.autograd import transformed
 from gps_torch.models.correlation import adapt_kernel
 from gps_torch.models.kriging import Kriging
 from gps_torch.models.mixture import PosteriorMixture
@@ -47,7 +48,7 @@ class Model(ScalarGP, ABC):
 
     @abstractmethod
     def posterior(self, points: Tensor) -> Any:
-        """The prediction at checked points (m, d). Later changes of the model must not reach it."""
+        """The prediction at checked points (..., m, d). Later changes of the model must not reach it."""
 
     @abstractmethod
     def make_folds(self) -> Any:
@@ -85,9 +86,9 @@ class Model(ScalarGP, ABC):
         return self.prior(self.points(x)) if self.training else self.predict(x)
 
     def predict(self, x: Array) -> Any:
-        """The posterior at the points x (m, d), in either mode."""
+        """The posterior at the points x (m, d) or (..., m, d), in either mode."""
         with self.lock:
-            return self.posterior(self.points(x))
+            return self.posterior(self.points(x, batch=True))
 
     def leave_one_out(self) -> Any:
         """The data of each distinct training point beside its uncalibrated prediction from the others."""
@@ -99,7 +100,9 @@ class Model(ScalarGP, ABC):
     def hold(self, points: Tensor, data: Any, rescale: bool = True) -> None:
         """Take on checked points and their data, on the data's device. If they clash, nothing changes."""
         points = points.to(data.coordinates.device)
-        pairs = torch.stack([first_occurrences(points), torch.arange(len(points), device=points.device)], -1)
+        pairs = torch.stack(
+            [first_occurrences(points.detach()), torch.arange(len(points), device=points.device)], -1
+        )
         repeats = pairs[pairs[:, 0] != pairs[:, 1]]
         if self.raw_nugget is None and (clash := first_disagreement(repeats, data.gap, SAME_DATA)):
             raise ValueError(
@@ -114,9 +117,10 @@ class Model(ScalarGP, ABC):
     def replace_data(self, points: Tensor, data: Any, inputs: Array | None) -> None:
         """:meth:`hold`, for ``set_train_data``. The box and the names follow any new ``inputs``."""
         with self.lock:
+            points = points if inputs is None else self._own_points(inputs, points, "inputs")
             self.hold(points, data, rescale=inputs is not None)
             if inputs is not None:
-                self.parameter_names = self.parameter_names or column_names(inputs)
+                self.parameter_names = self.parameter_names or column_names(inputs, points.shape[1])
                 adapt_kernel(self.covar_module, points.detach(), self.parameter_names, keep=False)
 
     def trial(self, used: Tensor | None = None) -> Self:
@@ -144,6 +148,8 @@ class Model(ScalarGP, ABC):
 
     def _checked_kriging(self, matrix: Tensor) -> Kriging:
         kriging = super()._checked_kriging(matrix)
+        if transformed(matrix):
+            return kriging
         twins = self.used[(matrix.triu(1) > 1 - 1e-14).nonzero()[:200]]
         if kriging.jitter > 0 and (clash := first_disagreement(twins, self.data.gap, 1e-3)):
             warnings.warn(

@@ -1,18 +1,31 @@
 """From a GPyTorch kernel to correlations."""
 
 import math
+import warnings
 
+import gpytorch
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, RBFKernel
+from gpytorch.priors import Prior
 from torch import Tensor
+
+from gps_torch.linalg.autograd import first_order, plain, tracked
+from gps_torch.models.attachments import register_assigned_priors, sync_priors
+
+AT_A_TRAINING_POINT = (
+    "At a training point this model has first derivatives only. For second derivatives there, give it a "
+    "nugget and an RBFKernel, or move the target a little."
+)
 
 
 class DefaultKernel(RBFKernel):
     """GPyTorch's RBF kernel, except that a length-scale given as a float is not rounded to float32."""
 
-    def _set_lengthscale(self, value: Tensor) -> None:
+    @RBFKernel.lengthscale.setter
+    def lengthscale(self, value: Tensor | float) -> None:
         raw = self.raw_lengthscale
-        super()._set_lengthscale(torch.as_tensor(value, dtype=raw.dtype, device=raw.device))
+        RBFKernel.lengthscale.fset(self, torch.as_tensor(value, dtype=raw.dtype, device=raw.device))
 
 
 def rule_of_thumb(l: int, d: int, neighbors: int | None = None) -> float:
@@ -39,7 +52,18 @@ def prepare_kernel(kernel: Kernel, points: Tensor, names: tuple[str, ...] | None
         raise ValueError(f"covar_module must be a GPyTorch kernel, such as MaternKernel(); got {kernel!r}.")
     if kernel.batch_shape:
         raise ValueError(f"covar_module has the batch shape {tuple(kernel.batch_shape)}; it must have none.")
-    adapt_kernel(kernel.to(points), points, names, keep=True)
+    for name, part in kernel.named_modules():
+        foreign = not isinstance(part, gpytorch.Module | Prior | Interval)
+        if foreign and any(p.is_floating_point() and p.dtype != points.dtype for p in part.parameters(False)):
+            warnings.warn(
+                f"covar_module.{name} is being turned from float32 into float64, in place, as the model "
+                "needs. If you also use that network elsewhere, give the kernel a copy.deepcopy of it.",
+                stacklevel=2,
+            )
+            break
+    sync_priors(kernel.to(points), lambda tensor: tensor.to(points.device))
+    register_assigned_priors(kernel)
+    adapt_kernel(kernel, points, names, keep=True)
     try:
         with torch.no_grad():
             shape = kernel(points[:2]).to_dense().shape
@@ -54,7 +78,7 @@ def prepare_kernel(kernel: Kernel, points: Tensor, names: tuple[str, ...] | None
 
 def check_correlations(values: Tensor) -> None:
     """Refuse correlations that are not finite."""
-    if not math.isfinite(values.detach().sum()):
+    if not math.isfinite(plain(values).sum()):
         raise ValueError(
             "covar_module gave NaN or infinity, or a variance of zero, at these points. "
             "Check its hyperparameters, and that the points are in the units that it expects."
@@ -83,6 +107,8 @@ def correlation(kernel: Kernel, first: Tensor, second: Tensor | None = None) -> 
         covariance = (covariance + covariance.mT) / 2
         rows = columns = _inverse_deviation(kernel, first)
     else:
+        if tracked(second) and plain(coincide(first, second)).any():
+            second = first_order(second, AT_A_TRAINING_POINT)  # GPyTorch clamps a distance of zero.
         covariance = kernel(first, second).to_dense()
         both = _inverse_deviation(kernel, torch.cat([first, second], -2))
         rows, columns = both.split([first.shape[-2], second.shape[-2]], -1)

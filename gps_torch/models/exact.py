@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gps_torch.distributions import PosteriorSubspaceProcess
 from gps_torch.inputs import Array, check_count, check_dense_size
+from gps_torch.linalg.autograd import transformed
 from gps_torch.linalg.dense import diagonal, triangular_inverse
 from gps_torch.models.exact_covariance import Conditioned, ExactCovariance, ExactFolds, FoldCovariance
 from gps_torch.models.kriging import Interpolation, underflow
@@ -32,7 +33,7 @@ class GlobalModel(SubspaceModel):
         return self.remember("columns", lambda: Columns.of(self.train_coordinates[self.used]))
 
     def posterior(self, points: Tensor) -> SubspacePosterior:
-        return SubspacePosterior(self._covariance(points)[0], self.concentration)
+        return SubspacePosterior(self._covariance(points.flatten(0, -2))[0], self.concentration, points)
 
     def _covariance(self, points: Tensor) -> tuple[ExactCovariance, Interpolation]:
         kriging = self.cached_kriging()
@@ -40,7 +41,8 @@ class GlobalModel(SubspaceModel):
         solver = self.remember(
             "solver", lambda: Conditioned.factor(self.columns, kriging).solver, kriging.tril
         )
-        nearest = self.distances(points).argmin(-1) if underflow(result.weights).any() else None
+        far = transformed(result.weights) or underflow(result.weights).any()
+        nearest = self.distances(points).argmin(-1) if far else None
         state = Conditioned(kriging, solver)
         return ExactCovariance(self.data.basis, state, result.weights, result.noise, nearest), result
 

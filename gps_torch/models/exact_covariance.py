@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gps_torch.linalg.autograd import tracked, transformed
 from gps_torch.linalg.dense import (
     block_precision,
     cholesky,
@@ -61,7 +62,7 @@ class Conditioned:
     @cached_property
     def precision_tril(self) -> Tensor:
         """The Cholesky factor of B, as a differentiable function of K."""
-        if not self.scalar.tril.requires_grad:
+        if not tracked(self.scalar.tril):
             return self.solver.tril
         with torch.enable_grad():
             return known_cholesky(block_precision(self.columns.gram, self.scalar.inverse), self.solver.tril)
@@ -88,10 +89,15 @@ class ExactCovariance(PredictiveCovariance):
 
     def solve_leading(self) -> tuple[Tensor, Tensor]:
         """Iterate where that pays, and give the targets that do not converge to the dense solver."""
-        if not worth_iterating(self.k, self.weights.shape[-1]):
+        if not self._iterates:
             return self.dense_top(self.k)
         solved = self._iterate(leave_out=False)
         return _mended(*solved, lambda failed: self.dense_top(self.k, failed))
+
+    @property
+    def _iterates(self) -> bool:
+        """The iterative solver has a backward pass, but no rule for any other transform."""
+        return worth_iterating(self.k, self.weights.shape[-1]) and not transformed(self.weights)
 
     def _iterate(self, leave_out: bool) -> tuple[Tensor, Tensor, Tensor]:
         solver = self.state.solver
@@ -129,7 +135,7 @@ class FoldCovariance(ExactCovariance):
         return vectors, self._scaled(values)
 
     def solve_leading(self) -> tuple[Tensor, Tensor]:
-        if not worth_iterating(self.k, len(self.weights)):
+        if not self._iterates:
             return self.dense_top(self.k)
         if self.state.solver.rounding > COARSEST * self.noise.median():
             return self._one_by_one(torch.arange(len(self.noise), device=self.noise.device))

@@ -1,5 +1,6 @@
 """The formulas of the scalar Gaussian process: its weights v and its variance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -7,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gps_torch.linalg.autograd import tracked
 from gps_torch.linalg.dense import cholesky, cholesky_inverse, diagonal, identity_like, jitter, known_cholesky
 
 ROUNDING = torch.finfo(torch.float64).eps
@@ -27,6 +29,13 @@ class Interpolation:
     noise: Tensor
     whitened: Tensor
     pinned: Tensor
+
+    def unflatten(self, shape: Sequence[int]) -> "Interpolation":
+        """The same, for m targets that stand for a batch of this shape."""
+        weights, noise, pinned = (
+            part.unflatten(0, shape) for part in (self.weights, self.noise, self.pinned)
+        )
+        return Interpolation(weights, noise, self.whitened.unflatten(1, shape).movedim(0, -2), pinned)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +61,16 @@ class Kriging:
 
     def tracking(self, correlation: Tensor) -> Self:
         """This factorisation, as a differentiable function of the same K."""
-        return (
-            replace(self, tril=known_cholesky(correlation, self.tril)) if correlation.requires_grad else self
+        if not tracked(correlation):
+            return self
+        return replace(
+            self, tril=known_cholesky(correlation + self.jitter * identity_like(correlation), self.tril)
         )
 
     @cached_property
     def inverse(self) -> Tensor:
         """K^-1."""
-        with torch.set_grad_enabled(self.tril.requires_grad):
+        with torch.set_grad_enabled(tracked(self.tril)):
             return cholesky_inverse(self.tril)
 
     @property
@@ -122,6 +133,6 @@ def unit_weights(weights: Tensor, nearest: Tensor | None) -> tuple[Tensor, Tenso
     if nearest is None:
         return weights / size, size.squeeze(-1)
     lost = underflow(weights).unsqueeze(-1)
-    fallback = torch.zeros_like(weights).scatter_(-1, nearest.unsqueeze(-1), 1.0)
+    fallback = torch.zeros_like(weights).scatter(-1, nearest.unsqueeze(-1), 1.0)
     direction = torch.where(lost, fallback, weights / torch.where(lost, 1.0, size))
     return direction, torch.where(lost, 0.0, size).squeeze(-1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.distributions.process import unit_diagonal
-from gps_torch.linalg.autograd import first_order_only
+from gps_torch.linalg.autograd import first_order
 from gps_torch.linalg.dense import block_precision, cholesky, chunks, log_det, triangular_inverse
 from gps_torch.models.kriging import Kriging
 
@@ -29,9 +29,7 @@ def log_marginal_likelihood(gram: Tensor, correlation: Tensor, n: int, k: int, d
 
 def laplace_log_jacobian(precision: Tensor, n: int, k: int) -> Tensor:
     """The leading order in n - k. At a maximum, the gradient is that with the maximiser held fixed."""
-    tril = cholesky(precision)
-    if tril.requires_grad:
-        tril.register_hook(first_order_only(lambda grad: grad))
+    tril = cholesky(first_order(precision))
     coefficients = _maximiser(tril.detach(), k)
     return (n - k) * (len(precision) / 2 + _exponent(coefficients, tril.mT @ coefficients))
 

@@ -5,9 +5,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gps_torch.inputs import Array, check_count, varies
+from gps_torch.inputs import Array, check_count, check_memory, varies
 from gps_torch.linalg.dense import block_precision, cholesky, chunks, side_by_side
-from gps_torch.models.correlation import check_correlations, coincide, rule_of_thumb
+from gps_torch.models.correlation import check_correlations, rule_of_thumb
 from gps_torch.models.exact_covariance import signal_factor
 from gps_torch.models.kriging import unit_weights
 from gps_torch.models.posterior import SubspacePosterior
@@ -61,10 +61,12 @@ class LocalSubspaceGP(SubspaceModel):
         return rule_of_thumb(len(self.used), max(1, int(varies(self.used_points).sum())), self.neighbors)
 
     def posterior(self, points: Tensor) -> SubspacePosterior:
+        shape, points = points.shape[:-1], points.flatten(0, -2)
         near = self._nearest(points, self.neighbors)
         covariance = self._conditional(self.data.basis, self.train_coordinates, near, near, points, False)
         check_correlations(covariance.noise)
-        return SubspacePosterior(covariance, self.concentration)
+        self.check_coupling(self.train_correlation(self.train_inputs[0][near[0]]).detach())
+        return SubspacePosterior(covariance, self.concentration, points.unflatten(0, shape))
 
     def make_folds(self) -> Folds:
         left_out, near, blocks = self.remember(f"folds {self.neighbors} {self.folds}", self._neighborhoods)
@@ -103,8 +105,8 @@ class LocalSubspaceGP(SubspaceModel):
     ) -> PredictiveCovariance:
         """Condition each point on its neighbours, whose bases are ``blocks[rows]``."""
         train, targets = self.train_inputs[0][near], points.unsqueeze(-2)
-        scalar, hits = self.kriging(train), coincide(train, targets) if self.raw_nugget is None else None
-        result = scalar.interpolate(self.correlation(train, targets), hits)
+        scalar = self.kriging(train)
+        result = self.interpolate_from(train, scalar, targets)
         noise = result.noise.squeeze(-1) + (self.nugget + scalar.jitter if observed else 0)
         return _LocalCovariance(basis, blocks, rows, scalar.inverse, result.weights.squeeze(-2), noise)
 
@@ -133,6 +135,9 @@ class _LocalCovariance(PredictiveCovariance):
         super().__init__(basis, blocks.shape[-1], blocks.shape[-1] * rows.shape[-1], noise, size)
 
     def factor(self, targets: Tensor) -> Tensor:
+        check_memory(
+            (self.width + self.basis.rank, self.width), "A neighbourhood", "Use fewer neighbors.", copies=4
+        )
         columns = side_by_side(self.blocks[self.rows[targets]])
         tril = cholesky(block_precision(columns.mT @ columns, self.inverse[targets]))
         return signal_factor(columns, self.weights[targets], tril)

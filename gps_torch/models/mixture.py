@@ -15,7 +15,8 @@ from gps_torch.distributions import grassmannian
 from gps_torch.distributions.base import as_levels
 from gps_torch.distributions.radius import default_draws
 from gps_torch.grassmann import angles_between, distance
-from gps_torch.inputs import Array, check_count
+from gps_torch.inputs import MOST_DRAWS, Array, check_count, check_memory
+from gps_torch.linalg.autograd import transformed
 from gps_torch.linalg.dense import chunks, orthonormal_factor
 from gps_torch.linalg.spectral import top_eigenpairs
 
@@ -54,6 +55,9 @@ class PosteriorMixture(TorchDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws ``(*sample_shape, m, n, k)``. Within one draw, all targets share their hyperparameters."""
         like = self.components[0].mean_coordinates
+        check_memory(
+            self._extended_shape(torch.Size(sample_shape)), "The draws", "Ask for fewer.", like.device
+        )
         chosen = torch.randint(len(self.components), tuple(sample_shape), device=like.device)
         draws = like.new_empty(self._extended_shape(torch.Size(sample_shape)))
         for i in chosen.unique().tolist():
@@ -70,9 +74,14 @@ class PosteriorMixture(TorchDistribution):
         levels, distances = as_levels(level), self._distances(draws)
         return distances.quantile(levels.to(distances), dim=0)
 
+    @property
+    def variance(self) -> Tensor:
+        """The expected squared geodesic distance from :attr:`mean`, shape (m,)."""
+        return self._distances(None).square().mean(0)
+
     def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:
         """The probability of the smallest ball about the mean that holds ``bases`` (..., n, k)."""
-        reached, sample = distance(self.mean, bases), self._distances(draws).mT.sort(-1).values
+        reached, sample = distance(self.mean, bases), self._distances(draws).flatten(1).mT.sort(-1).values
         rows = reached.reshape(-1, len(sample)).mT
         below = torch.searchsorted(sample.contiguous(), rows.contiguous())
         return below.mT.reshape(reached.shape).to(reached.dtype) / sample.shape[-1]
@@ -81,8 +90,21 @@ class PosteriorMixture(TorchDistribution):
     def _distances(self, draws: int | None) -> Tensor:
         """From draws to the mean, shape (draws, m), with the rows outside the global basis reduced to k."""
         # The distances have a heavy tail at any k, so upper quantiles need a thousand draws or more.
-        draws = max(1000, default_draws(self.k) // 5) if draws is None else check_count(draws, "draws", 2)
-        generator, (m, r, k) = np.random.default_rng(0), self.mean_coordinates.shape
+        draws = (
+            max(1000, default_draws(self.k) // 5)
+            if draws is None
+            else check_count(draws, "draws", 2, MOST_DRAWS)
+        )
+        generator, m, (r, k) = (
+            np.random.default_rng(0),
+            self.batch_shape.numel(),
+            self.mean_coordinates.shape[-2:],
+        )
+        check_memory((draws, m), "The distances", "Use fewer draws or targets.", copies=4)
+        if transformed(self.mean_coordinates):
+            raise NotImplementedError(
+                "A mixture's radii have no forward-mode, torch.func or vmap rule; use a component's."
+            )
         mean = torch.nn.functional.pad(self.mean_coordinates, (0, 0, 0, min(k, self.n - r)))
         distances = []
         for component in self.components:

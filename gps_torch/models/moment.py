@@ -95,6 +95,12 @@ class MomentCovariance(PredictiveCovariance):
         leave_out: If true, m = l, and target i is training point i, without its own basis.
     """
 
+    caveat = (
+        'With method="moment" the posterior aims at the snapshots, so a radius gives the spread of its own '
+        "draws. The local POD subspace, whose weak modes it ignores, may lie outside every ball. For balls "
+        "that hold that subspace use LatentSubspaceGP, and for the error of the snapshots use SnapshotGP."
+    )
+
     def __init__(
         self,
         basis: GlobalBasis,

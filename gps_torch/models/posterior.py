@@ -1,14 +1,18 @@
 """What a model returns in eval mode."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from scipy.stats import wishart
 from torch import Tensor
 
 from gps_torch.distributions import MACG
 from gps_torch.inputs import Array, check_count
+from gps_torch.linalg.autograd import transformed
 from gps_torch.linalg.dense import orthonormal_factor
+from gps_torch.models.batched import BatchedCovariance
 from gps_torch.models.predictive import PredictiveCovariance
 from gps_torch.storage.basis import GlobalBasis
 
@@ -20,11 +24,22 @@ class SubspacePosterior(MACG):
     as coordinates in ``model.global_basis``, at a cost free of n.
     """
 
-    _covariance: PredictiveCovariance
+    _covariance: PredictiveCovariance | BatchedCovariance
 
-    def __init__(self, covariance: PredictiveCovariance, concentration: float | None = None) -> None:
+    def __init__(
+        self,
+        covariance: PredictiveCovariance,
+        concentration: float | None = None,
+        points: Tensor | None = None,
+    ) -> None:
         covariance.concentration = concentration or covariance.concentration
         self._hold(covariance.k, covariance, None)
+        if points is not None:
+            covariance.moves = transformed(covariance.noise) or (
+                points.requires_grad and torch.is_grad_enabled()
+            )
+            if points.dim() > 2:
+                self._hold(covariance.k, BatchedCovariance(covariance, points.shape[:-1]), None)
 
     @property
     def basis(self) -> GlobalBasis:
@@ -60,19 +75,35 @@ class SubspacePosterior(MACG):
         """
         covariance, r = self._covariance, self.basis.rank
         z = self._standard_normal(sample_shape, (r + covariance.width, self.k))
-        error = covariance.noise.sqrt()[:, None, None] * z[..., :r, :]
+        error = covariance.noise.sqrt()[..., None, None] * z[..., :r, :]
         return orthonormal_factor(error + covariance.signal(z[..., r:, :]))
+
+    def radius(self, level: Array = 0.9, *, draws: int | None = None) -> Tensor:
+        """As :meth:`MACG.radius`. It has a gradient if the targets require one."""
+        self._warn()
+        return super().radius(level, draws=draws)
+
+    def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:
+        """As :meth:`MACG.credible_level`."""
+        self._warn()
+        return super().credible_level(bases, draws=draws)
+
+    def _warn(self) -> None:
+        if self._covariance.caveat:
+            warnings.warn(self._covariance.caveat, stacklevel=4)
 
     def compact_draws(self, generator: np.random.Generator, count: int) -> Tensor:
         """Matrices (count, m, rows, k) that span draws: coordinates, above at most k rows for all outside."""
+        self._warn()
         covariance, n, k, r = self._covariance, self.n, self.k, self.basis.rank
         rows = generator.standard_normal((count, r + min(k, n - r), k))
         if n - r > k:
             grams = wishart.rvs(n - r, np.eye(k), size=count, random_state=generator)
             rows[:, r:] = np.linalg.cholesky(np.reshape(grams, (count, k, k)), upper=True)
-        z = covariance.noise.new_tensor(generator.standard_normal((count, 1, covariance.width, k)))
-        matrices = covariance.noise.sqrt()[:, None, None] * z.new_tensor(rows).unsqueeze(1)
-        matrices[..., :r, :] += covariance.signal(z.expand(-1, len(covariance.noise), -1, -1))
+        noise, ones = covariance.noise, [1] * covariance.noise.dim()
+        z = noise.new_tensor(generator.standard_normal((count, *ones, covariance.width, k)))
+        matrices = noise.sqrt()[..., None, None] * z.new_tensor(rows).view(count, *ones, -1, k)
+        matrices[..., :r, :] += covariance.signal(z.expand(-1, *noise.shape, -1, -1))
         return matrices
 
     def _orthonormal(self, value: Array, name: str = "value") -> Tensor:

@@ -11,7 +11,8 @@ from torch import Tensor
 from gps_torch.distributions.covariance import Covariance, low_rank_log_density
 from gps_torch.distributions.radius import default_draws, radius
 from gps_torch.grassmann import angles_between
-from gps_torch.inputs import check_dense_size
+from gps_torch.inputs import check_dense_size, check_memory
+from gps_torch.linalg.autograd import tracked
 from gps_torch.linalg.dense import map_chunks
 from gps_torch.linalg.spectral import top_eigenpairs
 from gps_torch.storage.basis import GlobalBasis
@@ -29,15 +30,16 @@ class PredictiveCovariance(Covariance):
 
     Attributes:
         concentration: kappa, the factor on the k leading eigenvalues of F F'.
+        caveat: What a user who asks for a radius must be told, if anything.
     """
 
-    concentration = 1.0
+    concentration, caveat = 1.0, ""
 
     def __init__(self, basis: GlobalBasis, k: int, width: int, noise: Tensor, size: Tensor) -> None:
         self.basis, self.k, self.width, self.noise, self.size = basis, k, width, noise, size
         self.n, self.highest_rank, self.sources = basis.n, basis.rank, basis.n + width
         # What is computed on demand has a gradient if the model was called with gradients on.
-        self._differentiable = torch.is_grad_enabled() and noise.requires_grad
+        self._differentiable = torch.is_grad_enabled() and tracked(noise)
 
     @abstractmethod
     def factor(self, targets: Tensor) -> Tensor:
@@ -54,6 +56,9 @@ class PredictiveCovariance(Covariance):
     @cached_property
     def leading(self) -> tuple[Tensor, Tensor]:
         """:meth:`solve_leading`, computed once."""
+        check_memory(
+            (len(self.noise), self.basis.rank, self.k), "The means", "Pass fewer targets.", self.noise.device
+        )
         with torch.set_grad_enabled(self._differentiable):
             return self.solve_leading()
 
@@ -89,7 +94,7 @@ class PredictiveCovariance(Covariance):
 
     def log_density(self, bases: Tensor) -> Tensor:
         inside, outside = self.basis.split(bases)
-        if outside is not None and not outside.requires_grad:
+        if outside is not None and not tracked(outside):
             outside = torch.linalg.qr(outside, mode="r").R
         return self.log_density_in_coordinates(inside, outside)
 
@@ -114,7 +119,7 @@ class PredictiveCovariance(Covariance):
 
     @cached_property
     def _spectrum(self) -> Tensor:
-        with torch.no_grad():
+        with torch.set_grad_enabled(self.moves):
             return self._map(lambda targets: torch.linalg.svdvals(self.factor(targets)).square(), 0)
 
     def _scaled(self, values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import LatentSubspaceProcess, SubspaceDistribution
-from gps_torch.inputs import Array, as_tensor, check_finite, shape_of
+from gps_torch.inputs import Array, as_constant, as_tensor, check_finite, shape_of
 from gps_torch.models.base import Model
 from gps_torch.models.concentration import fitted_concentration
 from gps_torch.models.posterior import SubspacePosterior
@@ -121,8 +121,7 @@ class SubspaceModel(Model):
     def _replacement(
         self, inputs: Array | None, targets: Array | None, strict: bool
     ) -> tuple[Tensor, TrainingBases]:
-        if isinstance(inputs, tuple) and len(inputs) == 1:
-            inputs = inputs[0]
+        inputs = inputs[0] if type(inputs) is tuple and len(inputs) == 1 else inputs
         points = self.train_inputs[0] if inputs is None else self.points(inputs, "inputs")
         data = self.data if targets is None else self._read(targets, "targets", len(points)).to(self.device)
         if len(data.coordinates) != len(points):
@@ -147,9 +146,8 @@ class SubspaceModel(Model):
         )
         bases = [targets] if single else targets
         data = self.data.extended(bases, "targets", len(points), self.size_limit)  # type: ignore[arg-type]
-        with self.lock:
-            fantasy = copy.deepcopy(self)
-        fantasy.hold(torch.cat([self.train_inputs[0], points]), data, rescale=False)
+        fantasy = copy.deepcopy(self)
+        fantasy.hold(torch.cat([fantasy.train_inputs[0], as_constant(points, "inputs")]), data, rescale=False)
         return fantasy
 
     def _read(self, bases: Array | TrainingBases, name: str, count: int) -> TrainingBases:

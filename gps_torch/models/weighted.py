@@ -8,7 +8,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_tensor, check_count
+from gps_torch.distributions import MACG
+from gps_torch.inputs import Array, as_constant, as_tensor, check_count
 from gps_torch.models.base import Model
 from gps_torch.models.exact import SIZE_LIMIT, GlobalModel
 from gps_torch.models.moment import MomentCovariance, WeightedBases, mode_weights
@@ -100,8 +101,9 @@ class WeightedSubspaceGP(GlobalModel):
         values = self.singular_values
         if targets is not None or singular_values is not None:
             values = _checked(singular_values, len(points), data.k)
-        super().set_train_data(inputs, data)  # type: ignore[arg-type]
-        self._singular_values = values
+        with self.lock:
+            super().set_train_data(inputs, data)  # type: ignore[arg-type]
+            self._singular_values = values
 
     def get_fantasy_model(self, inputs: Array, targets: Array, singular_values: Array | None = None) -> Self:
         """As :meth:`SubspaceModel.get_fantasy_model`. The new bases must come with their singular values."""
@@ -117,6 +119,9 @@ class WeightedSubspaceGP(GlobalModel):
     def set_extra_state(self, state: Tensor) -> None:
         """Restore the concentration and the method."""
         self.concentration, self.method = float(state[0]), METHODS[int(state[1])]
+
+    def doubt(self, points: Tensor) -> Tensor:
+        return MACG.radius(self.predict(points), 0.5, draws=64)  # It only ranks, so it needs no caveat.
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         header, arrays = super().stored()
@@ -157,9 +162,9 @@ class WeightedSubspaceGP(GlobalModel):
             return super().posterior(points)
         kriging, data = self.cached_kriging(), self._weighted_bases()
         covariance = MomentCovariance.at_targets(
-            self.data.basis, data, kriging, self.interpolate(points, kriging)
+            self.data.basis, data, kriging, self.interpolate(points.flatten(0, -2), kriging)
         )
-        return SubspacePosterior(covariance, self.concentration)
+        return SubspacePosterior(covariance, self.concentration, points)
 
     def make_folds(self) -> Folds:
         if self.method == "plain":
@@ -173,7 +178,7 @@ def _checked(singular_values: Array | None, l: int, k: int) -> Tensor:
         raise ValueError(
             "A WeightedSubspaceGP needs the singular_values (l, k) of its bases, right after them."
         )
-    values = as_tensor(singular_values, "singular_values").detach().clone()
+    values = as_constant(as_tensor(singular_values, "singular_values"), "singular_values").clone()
     if values.dim() == 1 and 1 in (l, k) and len(values) == l * k:
         values = values.reshape(l, k)
     if values.shape != (l, k):

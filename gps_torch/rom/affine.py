@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from gps_torch.inputs import Array, as_tensor
+from gps_torch.inputs import Array, as_sparse, as_tensor
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 Matrix: TypeAlias = Array | scipy.sparse.sparray | scipy.sparse.spmatrix
@@ -20,27 +20,6 @@ Coefficient: TypeAlias = float | Callable[[Tensor], Tensor | float]
 """A number, or a scalar function of one parameter point, which comes as a tensor of shape (d,)."""
 
 Terms: TypeAlias = Sequence[Matrix | tuple[Coefficient, Matrix]]
-
-
-def as_sparse(matrix: Matrix, name: str, vector_is_row: bool = False) -> Sparse:
-    """A real, finite float64 CSR matrix. A vector becomes a column, or a row if so asked."""
-    if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
-        raise ValueError(f"{name} is a LinearOperator, but its entries are needed; give a sparse matrix.")
-    if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
-        entries = matrix.detach().cpu().to_sparse_coo().coalesce()
-        matrix = scipy.sparse.coo_array(
-            (entries.values().numpy(), tuple(entries.indices().numpy())), tuple(entries.shape)
-        )
-    if scipy.sparse.issparse(matrix):
-        array = scipy.sparse.coo_array(matrix)
-        array.data = as_tensor(array.data, name).numpy()
-    else:
-        array = as_tensor(matrix, name).detach().cpu().numpy()
-    if array.ndim == 1:
-        array = array.reshape((1, -1) if vector_is_row else (-1, 1))
-    if array.ndim != 2 or 0 in array.shape:
-        raise ValueError(f"{name} must be a matrix, sparse or dense; got shape {array.shape}.")
-    return scipy.sparse.csr_array(array)
 
 
 class _GradientWatch(TorchFunctionMode):

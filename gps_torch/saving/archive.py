@@ -1,14 +1,16 @@
 """The container: an uncompressed zip of one JSON header and some ``.npy`` arrays."""
 
 import json
+import math
 import os
 import shutil
 import struct
 import uuid
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -18,7 +20,9 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 from torch import Tensor
 
-FORMAT_VERSION = 1
+from gps_torch.inputs import check_dense_size, check_memory
+
+FORMAT_VERSION = 2
 """The version that ``save`` writes. ``load`` opens it, and every earlier one."""
 
 Json: TypeAlias = dict[str, Any]
@@ -45,7 +49,8 @@ def write(path: Path, header: Json, arrays: Mapping[str, Tensor | Streamed]) -> 
         raise OSError(f"Cannot save to {path}: it is a folder or a device. Give the name of a file.")
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with open(temporary, "xb") as file:
+        # The new file is never open to more readers than the one that it replaces.
+        with open(temporary, "xb", opener=partial(os.open, mode=0o600 if path.exists() else 0o666)) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 for name, array in arrays.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -55,6 +60,9 @@ def write(path: Path, header: Json, arrays: Mapping[str, Tensor | Streamed]) -> 
             file.flush()
             os.fsync(file.fileno())
         if path.exists():
+            with suppress(OSError, AttributeError):  # Not every user or system may set an owner.
+                os.chown(temporary, -1, path.stat().st_gid)
+                os.chown(temporary, path.stat().st_uid, -1)
             shutil.copymode(path, temporary)
         os.replace(temporary, path)
     finally:
@@ -77,6 +85,10 @@ class Archive:
         self.path, self.contents = path, contents
         if "model.json" not in contents.namelist():
             raise FormatError(f"{path} is a zip file, but not one that gps_torch.save wrote.")
+        self.names = {name.removesuffix(".npy") for name in contents.namelist() if name.endswith(".npy")}
+        check_dense_size(
+            (contents.getinfo("model.json").file_size,), "Its header", "No header is that large."
+        )
         if (name := contents.testzip()) is not None:
             raise FormatError(f"{path} is damaged: the checksum of {name} is wrong. Restore it from a copy.")
         self.header: Json = json.loads(contents.read("model.json"))
@@ -91,7 +103,24 @@ class Archive:
     def tensor(self, name: str) -> Tensor:
         """An array, in memory."""
         with self.contents.open(f"{name}.npy") as member:
+            shape = self._layout(name, member)[0]
+            try:
+                check_memory(shape, name, "Load it with out_of_core=True.")
+            except ValueError as error:
+                raise FormatError(f"{self.path} is too large: {error}") from None
+            member.seek(0)
             return torch.from_numpy(npy.read_array(member, allow_pickle=False))
+
+    def _layout(self, name: str, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+        """Read an array's header, which must not claim more than its member holds."""
+        first = npy.read_magic(stream) == (1, 0)
+        shape, by_columns, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+        size = self.contents.getinfo(f"{name}.npy").file_size
+        if math.prod(shape) * dtype.itemsize > size:
+            raise FormatError(
+                f"{self.path} is damaged: {name} claims the shape {shape}, but has {size} bytes."
+            )
+        return shape, by_columns, dtype
 
     def mapped(self, name: str) -> np.memmap:
         """An array, left in the file."""
@@ -102,8 +131,7 @@ class Archive:
             # A member's data follows 26 fixed bytes, the lengths of its name and extra field, and those two.
             file.seek(entry.header_offset + 26)
             file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
-            npy.read_magic(file)
-            shape, by_columns, dtype = npy.read_array_header_1_0(file)
+            shape, by_columns, dtype = self._layout(name, file)
             if dtype != "<f8":
                 raise ValueError(f"{name} has type {dtype}")
             return np.memmap(self.path, dtype, "r", file.tell(), shape, "F" if by_columns else "C")

@@ -10,6 +10,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gps_torch.inputs.private_names import public_key
+from gps_torch.models.attachments import own_keys, register_assigned_priors, sync_priors
 from gps_torch.models.correlation import correlation
 from gps_torch.saving.archive import Archive, CallerError, Json
 from gps_torch.saving.recipes import attach, build, describe, describe_attachments
@@ -25,7 +27,7 @@ def store_kernel(kernel: Kernel, points: Tensor) -> tuple[Json, dict[str, Tensor
     steps = torch.logspace(-3, 0, 7, dtype=points.dtype, device="cpu").unsqueeze(-1)
     probe = torch.cat([points[:8], points[0].lerp(points[-1], steps)])
     arrays = {"probe_points": probe, "probe_correlations": correlation(kernel, probe)}
-    state = kernel.state_dict()
+    state = {public_key(key): value for key, value in kernel.state_dict().items()}
     frozen = [name for name, parameter in kernel.named_parameters() if not parameter.requires_grad]
     header: Json = {"name": type(kernel).__name__, "state": list(state), "frozen": frozen, "recipe": None}
     try:
@@ -58,7 +60,11 @@ def restore_kernel(header: Json, archive: Archive, given: OwnKernel) -> Kernel:
         )
     try:
         if isinstance(given, Kernel):
-            kernel = _with_state(copy.deepcopy(given).cpu(), state)
+            kernel = copy.deepcopy(given).cpu()
+            register_assigned_priors(kernel)
+            if header["recipe"] is not None:  # Not every prior keeps its numbers in the state.
+                _attach_all(kernel, header["recipe"], own_classes(given))
+            kernel = _with_state(kernel, state)
         else:
             with torch.random.fork_rng(devices=[]):
                 kernel = _with_state(_from_recipe(header["recipe"], own_classes(given)), state)
@@ -87,7 +93,10 @@ def own_classes(given: OwnKernel) -> list[type]:
 
 
 def _from_recipe(recipe: Json, classes: list[type]) -> Kernel:
-    kernel = build(recipe["kernel"], classes)
+    return _attach_all(build(recipe["kernel"], classes), recipe, classes)
+
+
+def _attach_all(kernel: Kernel, recipe: Json, classes: list[type]) -> Kernel:
     for name, attachments in recipe["attachments"].items():
         attach(kernel.get_submodule(name), attachments, classes)
     return kernel
@@ -100,7 +109,8 @@ def _with_state(kernel: Kernel, state: dict[str, Tensor]) -> Kernel:
         owner, _, key = name.rpartition(".")
         if key == "randn_weights":
             kernel.get_submodule(owner).register_buffer(key, state[name])
-    kernel.load_state_dict(state)
+    kernel.load_state_dict(own_keys(kernel, state))
+    sync_priors(kernel)
     return kernel
 
 

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from gps_torch import models
 from gps_torch.inputs import check_device
+from gps_torch.inputs.private_names import public_key
 from gps_torch.models import Model
+from gps_torch.models.attachments import own_keys, register_assigned_priors
 from gps_torch.saving.archive import Archive, CallerError, Json, Streamed, read, write
 from gps_torch.saving.kernels import OwnKernel, own_classes, restore_kernel, store_kernel
 from gps_torch.saving.recipes import attach, describe_attachments
@@ -38,6 +40,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
             f"save(model, path) takes one of {list(_kinds())}; got a {type(model).__name__}. "
             "For a subclass of your own, use its state_dict or pickle."
         )
+    register_assigned_priors(model)
     original, model = model, model.trial()
     try:
         attachments = describe_attachments(model)
@@ -107,8 +110,14 @@ def load(
             header, arrays, train_x=arrays["train_x"], covar_module=kernel, **nugget
         )
         attach(model, header["attachments"], classes)
-        state = {name: archive.tensor(f"model/{name}") for name in _own_state(model.double())}
-        model.load_state_dict(model.state_dict() | state)
+        stored = {
+            name.removeprefix("model/"): archive.tensor(name)
+            for name in archive.names
+            if name.startswith("model/")
+        }
+        if missing := _own_state(model.double()).keys() - map(public_key, stored):
+            raise ValueError(f"it lacks {sorted(missing)}")
+        model.load_state_dict(model.state_dict() | own_keys(model, stored))
         names = header["parameter_names"]
         model.parameter_names = None if names is None else tuple(names)
         model.scales_inputs = header["scales_inputs"]
@@ -119,7 +128,7 @@ def load(
 def _own_state(model: Model) -> dict[str, Tensor]:
     """The unit box, and the nugget with its constraint and prior."""
     return {
-        name: value
+        public_key(name): value
         for name, value in model.state_dict().items()
         if not name.startswith(("covar_module.", "_"))
     }
@@ -135,7 +144,7 @@ def _kinds() -> dict[str, Any]:
 
 def _arrays(archive: Archive, out_of_core: bool | None) -> dict[str, Any]:
     """The arrays of a model's data. The global basis may stay in the file."""
-    names = {name.removesuffix(".npy") for name in archive.contents.namelist() if name.endswith(".npy")}
+    names = archive.names
     arrays: dict[str, Any] = {
         name: archive.tensor(name) for name in names - {"global_basis"} if "/" not in name
     }

@@ -19,6 +19,8 @@ MODULES = {
 NAMES = {
     "models.base:SubspaceModel": "models.subspace:SubspaceModel",
     "models.scalar:ScalarProcess": "models.kriging:Kriging",
+    "saving.recipes:_read": "models.attachments:read",
+    "saving.recipes:_write": "models.attachments:write",
     "rom.parametric:PointPredictor": "rom.parametric:Predictor",
 }
 

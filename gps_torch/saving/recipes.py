@@ -6,7 +6,6 @@ A name is looked up among GPyTorch's own classes and those that the caller passe
 import copy
 import inspect
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import Any
 
 import gpytorch
@@ -17,7 +16,9 @@ from gpytorch.priors import Prior
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import Tensor
 
+from gps_torch.inputs import check_dense_size, private_names
 from gps_torch.kernels import WarpedKernel
+from gps_torch.models.attachments import register_prior
 from gps_torch.models.correlation import DefaultKernel
 from gps_torch.saving.archive import CallerError, Json
 
@@ -69,7 +70,7 @@ def _describe_module(module: object) -> Json:
         # Constraints and priors are attached afterwards, since users can also do so themselves.
         if name.endswith(("_constraint", "_prior")) or name in ("batch_shape", "initial_value"):
             continue
-        keys = (f"_{name}", name, _UNIFORM_NAMES.get(name, name))
+        keys = (private_names.constructor_argument(module, name), _UNIFORM_NAMES.get(name, name))
         values = [getattr(module, key) for key in keys if hasattr(module, key)]
         if not values or inspect.ismethod(values[0]) or (values[0] is None and parameter.default is None):
             continue
@@ -107,6 +108,8 @@ def build(recipe: Any, own_classes: Iterable[type]) -> Any:
             f"Pass the class: load(path, kernel={name}), or a list of them if there are several."
         )
     arguments = {key: build(value, own_classes) for key, value in recipe["arguments"].items()}
+    counts = [max(1, value) for value in arguments.values() if type(value) is int]
+    check_dense_size(counts, f"The parameters of a {name}", "No saved kernel is that large.")
     return (own if recipe["own"] else _BUILT_IN)[name](
         *build(recipe.get("parts", []), own_classes), **arguments
     )
@@ -116,11 +119,12 @@ def describe_attachments(module: gpytorch.Module) -> Json:
     """The constraints and priors of one module, without those of its children."""
     return {
         "constraints": {
-            name.removesuffix("_constraint"): describe(getattr(module, name)) for name in module._constraints
+            name.removesuffix("_constraint"): describe(getattr(module, name))
+            for name in private_names.constraint_names(module)
         },
         "priors": {
             name: {"prior": describe(prior), "on": _target(module, closure)}
-            for name, (prior, closure, _) in module._priors.items()
+            for name, (prior, closure, _) in private_names.registered_priors(module).items()
         },
     }
 
@@ -130,8 +134,7 @@ def attach(module: gpytorch.Module, attachments: Json, own_classes: Iterable[typ
     for name, recipe in attachments["constraints"].items():
         module.register_constraint(name, build(recipe, own_classes))
     for name, entry in attachments["priors"].items():
-        closures = partial(_read, entry["on"]), partial(_write, entry["on"])
-        module.register_prior(name, build(entry["prior"], own_classes), *closures)
+        register_prior(module, name, build(entry["prior"], own_classes), entry["on"])
 
 
 def _target(module: gpytorch.Module, closure: Callable[[gpytorch.Module], Tensor]) -> str:
@@ -145,12 +148,3 @@ def _target(module: gpytorch.Module, closure: Callable[[gpytorch.Module], Tensor
                 if hasattr(module, name) and torch.equal(closure(module), getattr(module, name)):
                     return str(name)
     raise TypeError("a prior is placed on a function of the hyperparameters")
-
-
-def _read(name: str, module: gpytorch.Module) -> Tensor:
-    value: Tensor = getattr(module, name)
-    return value
-
-
-def _write(name: str, module: gpytorch.Module, value: Tensor) -> None:
-    module.initialize(**{name: value})

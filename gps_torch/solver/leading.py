@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from gps_torch.linalg.autograd import first_order_only
+from gps_torch.linalg.autograd import first_order_only, full_precision
 from gps_torch.linalg.dense import (
     cholesky,
     chunks,
@@ -222,6 +222,7 @@ class _Leading(torch.autograd.Function):
     """The iterative solver, with the exact gradient of the eigenproblem as its backward."""
 
     @staticmethod
+    @full_precision
     def forward(
         ctx: BackwardCFunction,
         weights: Tensor,
@@ -255,6 +256,7 @@ class _Leading(torch.autograd.Function):
 
     @staticmethod
     @first_order_only
+    @full_precision
     def backward(
         ctx: BackwardCFunction, grad_vectors: Tensor, grad_values: Tensor, _: Tensor
     ) -> tuple[Tensor | None, ...]:

@@ -6,7 +6,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_real, check_device, check_finite, unit_columns
+from gps_torch.inputs import (
+    Array,
+    as_constant,
+    as_real,
+    check_device,
+    check_finite,
+    check_memory,
+    unit_columns,
+)
 from gps_torch.linalg.dense import diagonal, orthonormal_factor, side_by_side
 
 RANK_TOLERANCE = 1e-14
@@ -74,6 +82,8 @@ class DenseBasis(GlobalBasis):
         return self._matrix
 
     def lift(self, coordinates: Tensor) -> Tensor:
+        shape = (*coordinates.shape[:-2], self.n, coordinates.shape[-1])
+        check_memory(shape, "The result", "Ask for fewer targets, or for coordinates.", coordinates.device)
         # With the coordinates on the left, the whole batch is one matrix product.
         return (coordinates.mT.contiguous() @ self._matrix.mT).mT
 
@@ -133,9 +143,10 @@ class StandardBasis(GlobalBasis):
 def stack_columns(items: list[Array], n: int, k: int, name: str) -> Tensor:
     """A float64 copy (n, kl) of the bases side by side, with unit columns, in LAPACK's memory order."""
     device = check_device(items[0].device if isinstance(items[0], Tensor) else "cpu")
+    check_memory((len(items), n, k), name, "Pass Dask arrays or memory maps.", device)
     rows = torch.empty(len(items), k, n, dtype=torch.float64, device=device)
     for i, item in enumerate(items):
-        block = rows[i].mT.copy_(as_real(item, f"{name}[{i}]").detach())
+        block = rows[i].mT.copy_(as_constant(as_real(item, f"{name}[{i}]"), name))
         lengths = torch.linalg.vector_norm(rows[i], dim=-1)
         if ((lengths > 1e-100) & (lengths < 1e100)).all():
             block /= lengths

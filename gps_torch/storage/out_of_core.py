@@ -10,7 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gps_torch.inputs import Array, require
+from gps_torch.inputs import Array, as_constant, as_numpy, is_lazy, require, unwrapped
+from gps_torch.linalg.autograd import transformed
 from gps_torch.storage.basis import RANK_TOLERANCE, GlobalBasis, as_blocks
 from gps_torch.storage.mapped import MappedColumns, MappedFile, is_mapped
 
@@ -23,7 +24,7 @@ BLOCK_BYTES = 2**25
 
 def is_out_of_core(items: list[Array]) -> bool:
     """Whether any of the bases is a Dask array or a memory-mapped file."""
-    return any(is_mapped(item) or hasattr(item, "__dask_graph__") for item in items)
+    return any(is_mapped(item) or is_lazy(item) for item in items)
 
 
 class DaskBasis(GlobalBasis):
@@ -61,8 +62,8 @@ class DaskBasis(GlobalBasis):
         triangle, finite = da.compute(da.linalg.tsqr(source)[1], da.isfinite(source).all(axis=0))
         if not finite.all():
             raise ValueError(
-                f"{name}[{finite.argmin() // k}] holds NaN or infinity; all values must be finite. "
-                "Recompute it or leave it out."
+                f"{name}[{finite.argmin() // k}] holds NaN or infinity, or a masked or missing value; "
+                "all values must be finite. Recompute it or leave it out."
             )
         lengths = np.linalg.norm(triangle, axis=0).clip(min=1e-150)
         _, values, right = np.linalg.svd(triangle / lengths, full_matrices=False)
@@ -84,6 +85,8 @@ class DaskBasis(GlobalBasis):
 
     def lift(self, coordinates: Tensor) -> Tensor:
         *batch, _, p = coordinates.shape
+        if transformed(coordinates):
+            raise _refusal("A derivative of the full bases")
         da = require("dask.array", "dask")
         flat = coordinates.detach().cpu().numpy().reshape(-1, self.rank, p)
         per_task = max(1, self.source.shape[1] // p)
@@ -152,14 +155,18 @@ def _lazy(items: Sequence[object], rows: int, name: str) -> "DaskArray":
         return da.from_array(columns, (rows, -1), asarray=False, meta=np.empty((0, 0)), inline_array=True)
     parts = []
     for i, item in enumerate(items):
-        array = item.detach().cpu().numpy() if isinstance(item, Tensor) else item
-        array = array if hasattr(array, "dtype") else np.asarray(array)
+        array = unwrapped(as_constant(item, name).cpu().numpy() if isinstance(item, Tensor) else item)
+        array = array if is_out_of_core([array]) else as_numpy(array, f"{name}[{i}]")
         if array.dtype.kind not in "fiub":
             raise ValueError(f"{name}[{i}] has type {array.dtype}, but must be real, not complex or text.")
-        parts.append(
-            _lazy([array], rows, name) if is_mapped(array) else da.asarray(array).rechunk((rows, -1))
-        )
+        lazy = _lazy([array], rows, name) if is_mapped(array) else da.asarray(array)
+        # A chunk may be masked or sparse.
+        parts.append(lazy.map_blocks(_dense, meta=np.empty((0, 0))).rechunk((rows, -1)))
     return da.concatenate(parts, axis=1).astype(np.float64).rechunk((rows, -1))
+
+
+def _dense(block: object) -> NDArray[np.float64]:
+    return as_numpy(block, "A chunk").astype(np.float64, copy=False)
 
 
 def _shared(matrix: NDArray[np.float64]) -> object:

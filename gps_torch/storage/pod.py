@@ -1,11 +1,12 @@
 """Proper orthogonal decomposition."""
 
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_tensor, check_count, check_stack_shape
+from gps_torch.inputs import Array, as_tensor, check_count, check_stack_shape, unwrapped
 from gps_torch.linalg.spectral import with_fixed_signs
 
 
@@ -19,7 +20,19 @@ def pod(snapshots: Array, k: int) -> tuple[Tensor, Tensor]:
         >>> basis.abs().flatten().tolist(), values.tolist()
         ([1.0, 0.0, 0.0], [3.0])
     """
-    return named_pod(snapshots, k, "snapshots")
+    matrix = as_tensor(snapshots, "snapshots")
+    warn_if_wide(matrix.shape, "snapshots")
+    return named_pod(matrix, k, "snapshots")
+
+
+def warn_if_wide(shape: Sequence[int], name: str) -> None:
+    """Say so if a matrix of snapshots has more steps than unknowns, which is seldom meant."""
+    if len(shape) == 2 and shape[1] > shape[0]:
+        warnings.warn(
+            f"{name} has shape {tuple(shape)}, which is read as {shape[1]} states of only {shape[0]} "
+            "unknowns. If the states are its rows, transpose it, to make each state a column.",
+            stacklevel=3,
+        )
 
 
 def named_pod(snapshots: Array, k: int, name: str) -> tuple[Tensor, Tensor]:
@@ -27,7 +40,7 @@ def named_pod(snapshots: Array, k: int, name: str) -> tuple[Tensor, Tensor]:
     matrix = as_tensor(snapshots, name)
     if matrix.dim() != 2:
         raise ValueError(f"{name} must have shape (n, steps), one state a column; got {tuple(matrix.shape)}.")
-    check_count(k, f"k, for {name} of shape {tuple(matrix.shape)},", 1, min(matrix.shape))
+    k = check_count(k, f"k, for {name} of shape {tuple(matrix.shape)},", 1, min(matrix.shape))
     q, triangle = torch.linalg.qr(matrix)
     left, values, _ = torch.linalg.svd(triangle, full_matrices=False)
     return with_fixed_signs(q @ left[:, :k]), values[:k]
@@ -35,6 +48,7 @@ def named_pod(snapshots: Array, k: int, name: str) -> tuple[Tensor, Tensor]:
 
 def snapshot_matrices(snapshots: Array | Iterable[Array], count: int) -> Iterator[tuple[str, Tensor]]:
     """The name and the checked matrix (n, steps) of each of ``count`` points, read one at a time."""
+    snapshots = unwrapped(snapshots)
     if hasattr(snapshots, "shape"):
         check_stack_shape(tuple(snapshots.shape), "snapshots", count, "steps")
     if not isinstance(snapshots, Iterable):
@@ -48,6 +62,8 @@ def snapshot_matrices(snapshots: Array | Iterable[Array], count: int) -> Iterato
                 f"snapshots[{i}] has {len(matrix)} rows, but snapshots[0] has {shapes[0][0]}. "
                 "Use one mesh, and make each state a column."
             )
+        if i == 0:
+            warn_if_wide(matrix.shape, "snapshots[0]")
         yield f"snapshots[{i}]", matrix
     if len(shapes) != count:
         raise ValueError(f"snapshots holds {len(shapes)} matrices for {count} points; give one a point.")

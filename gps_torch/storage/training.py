@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.grassmann import angles_between
-from gps_torch.inputs import Array, as_real, check_rank, split_bases
+from gps_torch.inputs import Array, as_real, check_memory, check_rank, split_bases
 from gps_torch.linalg.dense import orthonormal_factor
 from gps_torch.storage.basis import DenseBasis, GlobalBasis, StandardBasis
 from gps_torch.storage.out_of_core import DaskBasis, is_out_of_core
@@ -102,6 +102,8 @@ class TrainingBases:
 
 
 def _check_size(k: int, l: int, limit: int | None) -> None:
+    if limit is not None and k * l <= limit:
+        check_memory((k * l, k * l), "Each of the model's five matrices", "Use LocalSubspaceGP.", copies=5)
     if limit is not None and k * l > limit:
         raise ValueError(
             f"k l = {k} x {l} = {k * l} is above the limit of {limit}: each k l-by-k l matrix would take "
@@ -113,5 +115,5 @@ def _check_size(k: int, l: int, limit: int | None) -> None:
 def _precision(item: Array, name: str) -> torch.dtype:
     """The precision that a basis came in, which sets when its columns count as dependent."""
     if is_out_of_core([item]):
-        return torch.float32 if str(getattr(item, "dtype", "")) == "float32" else torch.float64
+        return {"f2": torch.float16, "f4": torch.float32}.get(item.dtype.str[1:], torch.float64)  # type: ignore[union-attr]
     return as_real(item, name).dtype
