@@ -16,6 +16,9 @@ from gps_torch.baselines.subspaces import factor_bases
 from gps_torch.inputs import Array, as_bases, as_points
 from gps_torch.linalg.dense import identity_like, side_by_side
 from gps_torch.rom import ParametricSystem, ReducedModels, project
+from gps_torch.rom.pencils import is_singular
+from gps_torch.rom.pymor_models import as_system
+from gps_torch.rom.system import predictor_points
 
 if TYPE_CHECKING:
     from pymor.models.iosys import LTIModel
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
 
 class _LocalModels(Baseline, ABC):
     """Reduced models at the training points, blended after a change of their coordinates."""
+
+    _system_names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -40,6 +45,8 @@ class _LocalModels(Baseline, ABC):
         right = as_bases(train_bases, "train_bases", len(points)).detach()
         left = None if left_bases is None else as_bases(left_bases, "left_bases", len(points)).detach()
         self.weights = NeighborWeights(points.to(right.device), neighbors, scheme)
+        system = as_system(system)
+        self._system_names = system.parameter_names
         self.local = project(system, train_x if self.parameter_names else points, right, left)
         self.global_basis, self._right = factor_bases(right)
         self._left = self._right if left is None else factor_bases(left)[1]
@@ -47,9 +54,14 @@ class _LocalModels(Baseline, ABC):
         if standardize:
             self.local = _standardized(self.local)
 
+    def points(self, x: Array) -> Tensor:
+        """Checked points (..., m, d), matched to the system's names if the training points had none."""
+        return predictor_points(super().points, x, self.parameter_names, self._system_names)
+
     def __call__(self, test_x: Array) -> ReducedModels:
         """The reduced models at the points (m, d), at a cost free of n."""
-        nearest, weights = self.weights(self.points(test_x))
+        points = self.points(test_x)
+        nearest, weights = self.weights(points.flatten(0, -2))
         blends = []
         for reference, row in zip(nearest.tolist(), weights, strict=True):
             used = [reference, *(i for i in row.nonzero()[:, 0].tolist() if i != reference)]
@@ -61,10 +73,13 @@ class _LocalModels(Baseline, ABC):
             E, A = (
                 self._blend(left.mT @ part[used] @ right, row[used]) for part in (self.local.E, self.local.A)
             )
-            flat = (left.mT @ self.local.B[used], self.local.C[used] @ right, self._right[used] @ right)
+            flat = [left.mT @ self.local.B[used], self.local.C[used] @ right, self._right[used] @ right]
+            if self.local.initial is not None:
+                flat.append(torch.linalg.pinv(right) @ self.local.initial[used])
             blends.append((E, A, *(torch.tensordot(row[used], part, 1) for part in flat)))
-        E, A, B, C, coordinates = map(torch.stack, zip(*blends, strict=True))
-        return ReducedModels(E, A, B, C, coordinates, self.global_basis)
+        E, A, B, C, V, *initial = map(torch.stack, zip(*blends, strict=True))
+        models = ReducedModels(E, A, B, C, V, self.global_basis, next(iter(initial), None), self.local.clock)
+        return models.reshape(*points.shape[:-1])
 
     @abstractmethod
     def _alignment(self, bases: Tensor, weights: Tensor) -> Tensor:
@@ -133,8 +148,8 @@ class ManifoldInterpolation(_LocalModels):
 
     Each local basis is rotated as near as it gets to that of the nearest point, whose matrix is M. Then
     E and A are exp(sum_i w_i log(M_i M^-1)) M, which keeps symmetric definite matrices so, and B and C
-    are interpolated entrywise. Where a logarithm is not real, that matrix is interpolated entrywise too.
-    The logarithms are SciPy's, on the CPU.
+    are interpolated entrywise. So is a matrix that is singular, or whose logarithm is not real. The
+    logarithms are SciPy's, on the CPU.
 
     Args:
         system: The full system, which is reduced at the training points only.
@@ -151,6 +166,8 @@ class ManifoldInterpolation(_LocalModels):
         return u @ vh
 
     def _blend(self, matrices: Tensor, weights: Tensor) -> Tensor:
+        if is_singular(matrices).any():
+            return super()._blend(matrices, weights)
         ratios = torch.linalg.solve_ex(matrices[0], matrices[1:], left=False).result.cpu().numpy()
         if not len(ratios) or not all(map(_has_real_logarithm, ratios)):
             return super()._blend(matrices, weights)
@@ -162,9 +179,11 @@ class ManifoldInterpolation(_LocalModels):
 
 
 def _standardized(models: ReducedModels) -> ReducedModels:
-    (A, info), (B, _) = (torch.linalg.solve_ex(models.E, part) for part in (models.A, models.B))
-    if info.any():
-        raise ValueError(f"The reduced E at train_x[{int(info.nonzero()[0])}] is singular; drop standardize.")
+    if (singular := is_singular(models.E)).any():
+        raise ValueError(
+            f"The reduced E at train_x[{int(singular.nonzero()[0])}] is singular; drop standardize."
+        )
+    A, B = (torch.linalg.solve(models.E, part) for part in (models.A, models.B))
     return dataclasses.replace(models, E=identity_like(A).expand_as(A), A=A, B=B)
 
 

@@ -1,8 +1,10 @@
 """Parametric reduced-order models of linear systems E x' = A x + B u, y = C x."""
 
+from gps_torch.rom.estimation import Solution, ToleranceWarning
+from gps_torch.rom.h2 import IRKAResult, h2_error, irka
 from gps_torch.rom.parametric import OutputBands, ParametricROM, Predictor
 from gps_torch.rom.projection import project
-from gps_torch.rom.pymor_models import IRKAResult, from_pymor, h2_error, irka, to_pymor
+from gps_torch.rom.pymor_models import from_pymor, to_pymor
 from gps_torch.rom.reduced import ReducedModels, Response
 from gps_torch.rom.system import ParametricSystem, SystemMatrices
 
@@ -14,7 +16,9 @@ __all__ = [
     "Predictor",
     "ReducedModels",
     "Response",
+    "Solution",
     "SystemMatrices",
+    "ToleranceWarning",
     "from_pymor",
     "h2_error",
     "irka",

@@ -1,5 +1,7 @@
 """Matrices that depend on the parameters through scalar functions."""
 
+import itertools
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,12 +9,13 @@ from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from gps_torch.inputs import Array, as_sparse, as_tensor
+from gps_torch.linalg.autograd import plain, varied
+from gps_torch.rom.derivatives import plainly, refuse_vmap, without_derivative
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 Matrix: TypeAlias = Array | scipy.sparse.sparray | scipy.sparse.spmatrix
@@ -22,18 +25,23 @@ Coefficient: TypeAlias = float | Callable[[Tensor], Tensor | float]
 Terms: TypeAlias = Sequence[Matrix | tuple[Coefficient, Matrix]]
 
 
+def as_matrix(matrix: Matrix, name: str, vector_is_row: bool = False) -> Sparse:
+    """One of a system's matrices, whose entries take no part in any derivative."""
+    if isinstance(matrix, Tensor):
+        matrix = without_derivative(matrix, name, "A system")
+    return plainly(as_sparse, matrix, name, vector_is_row)
+
+
 class _GradientWatch(TorchFunctionMode):
-    """Notes whether a tensor with a gradient was turned into a plain number, as ``math.exp`` does."""
+    """Notes whether a tensor with a derivative was turned into a plain number, as ``math.exp`` does."""
 
     cut = False
 
     def __torch_function__(
         self, func: Callable, types: object, args: tuple = (), kwargs: dict[str, object] | None = None
     ) -> object:
-        if (
-            getattr(func, "__name__", "") in ("__float__", "__array__", "item", "tolist")
-            and args[0].requires_grad
-        ):
+        plain = getattr(func, "__name__", "") in ("__float__", "__array__", "item", "numpy", "tolist")
+        if plain and varied(args[0]):
             self.cut, args = True, (args[0].detach(), *args[1:])
         return func(*args, **(kwargs or {}))
 
@@ -47,6 +55,7 @@ def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
         value = coefficient(point)
         if value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value):
             raise ValueError(f"A coefficient of {name} is complex, but the system must be real.")
+        value = math.nan if np.ma.is_masked(value) else value
         return torch.as_tensor(value, dtype=point.dtype, device=point.device)
 
     try:
@@ -54,9 +63,10 @@ def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
             values = torch.func.vmap(at)(points)
         except (RuntimeError, TypeError):
             # Branches, NumPy and math cannot be vectorised, but work point by point.
+            refuse_vmap(points, f"A coefficient of {name} that branches, or leaves torch,")
             with _GradientWatch() as watch:
                 values = torch.stack([at(point) for point in points])
-            if points.requires_grad and torch.is_grad_enabled() and (watch.cut or not values.requires_grad):
+            if varied(points) and (watch.cut or not varied(values)):
                 raise ValueError(
                     f"A coefficient of {name} is not differentiable. Write it with torch functions, "
                     "or detach the parameter points."
@@ -71,8 +81,8 @@ def evaluate(coefficient: Coefficient, points: Tensor, name: str) -> Tensor:
             f"A coefficient of {name} must return one number; got shape {tuple(values.shape[1:])}."
         )
     values = values.reshape(-1)
-    if not values.isfinite().all():
-        point = points[values.isfinite().logical_not()][0].tolist()
+    if not plain(values).isfinite().all():
+        point = plainly(lambda x, y: x[~y.isfinite()][0].tolist(), points, values)
         raise ValueError(f"A coefficient of {name} is NaN or infinite at {point}; stay within its domain.")
     return values
 
@@ -107,7 +117,7 @@ class AffineMatrix:
             if isinstance(matrix, list | tuple) and any(callable(item) for item in matrix):
                 raise ValueError(f"{label} must be a pair (coefficient, matrix), in that order.")
             coefficients.append(_as_coefficient(coefficient, label))  # type: ignore[arg-type]
-            matrices.append(as_sparse(matrix, label, vector_is_row))
+            matrices.append(as_matrix(matrix, label, vector_is_row))
             if matrices[-1].shape != matrices[0].shape:
                 raise ValueError(
                     f"{label} has shape {matrices[-1].shape}, but {name}[0] has shape {matrices[0].shape}; "
@@ -125,6 +135,21 @@ class AffineMatrix:
         first, *rest = (weight * matrix for weight, matrix in zip(weights, self.matrices, strict=True))
         return sum(rest, first)
 
+    def __matmul__(self, other: "AffineMatrix") -> "AffineMatrix":
+        coefficients = itertools.starmap(_Product, itertools.product(self.coefficients, other.coefficients))
+        matrices = (first @ second for first, second in itertools.product(self.matrices, other.matrices))
+        return AffineMatrix(f"{self.name} {other.name}", tuple(coefficients), tuple(matrices))
+
+
+@dataclass(frozen=True)
+class _Product:
+    first: Coefficient
+    second: Coefficient
+
+    def __call__(self, point: Tensor) -> Tensor | float:
+        first, second = (f(point) if callable(f) else f for f in (self.first, self.second))
+        return first * second
+
 
 def is_function(value: object) -> TypeGuard[Callable]:
     """Whether this is a function of the parameters. SciPy's operators are callable too, but have a shape."""
@@ -135,7 +160,7 @@ def _as_coefficient(value: Coefficient, name: str) -> Coefficient:
     if callable(value):
         return value
     number = as_tensor(value, f"The coefficient of {name}")
-    if number.requires_grad:
+    if number.requires_grad or varied(number):
         raise ValueError(f"The coefficient of {name} would lose its gradient. Give it as lambda p: value.")
     return number.item()
 

@@ -1,20 +1,26 @@
 """Reduced models at any parameter, from a model of the subspace."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_tensor, check_count, check_dense_size, column_names, reordered
-from gps_torch.rom.projection import ProjectedSystem
+from gps_torch.inputs import MOST_DRAWS, Array, as_number, check_count
+from gps_torch.rom.derivatives import plainly, refuse_vmap, without_derivative
+from gps_torch.rom.estimation import Solution, ToleranceWarning
 from gps_torch.rom.pymor_models import as_system
 from gps_torch.rom.reduced import ReducedModels
-from gps_torch.rom.system import Input, ParametricSystem
+from gps_torch.rom.reduction import Reduction
+from gps_torch.rom.stepping import Input
+from gps_torch.rom.system import ParametricSystem, as_positive, predictor_points
 
 if TYPE_CHECKING:
-    from pymor.models.iosys import LTIModel
+    from pymor.models.interface import Model
+
+Result = TypeVar("Result")
 
 
 @runtime_checkable
@@ -27,7 +33,7 @@ class Predictor(Protocol):
         """Checked parameter points (m, d)."""
 
     def coordinates(self, test_x: Array) -> Tensor:
-        """Bases (m, r, k) in ``global_basis``, for points (m, d)."""
+        """Bases (m, r, k) in ``global_basis``, for points (m, d). A model of ``any_order`` takes k too."""
 
 
 class OutputBands(NamedTuple):
@@ -55,58 +61,125 @@ class ParametricROM:
     projected onto directly.
 
     Args:
-        system: The full system, or a pyMOR ``LTIModel``. It takes the same points as the model.
-        model: Predicts V: a subspace GP, or a baseline that predicts subspaces.
+        system: The full system, or a pyMOR model. It takes the same points as the model.
+        model: Predicts V: a ``SnapshotGP``, a subspace GP, or a baseline that predicts subspaces.
         left_model: Predicts W, for Petrov-Galerkin projection. By default W = V, which is Galerkin's.
+        order: The order of the reduced models. A ``SnapshotGP`` needs this or a tolerance. Any other model
+            has its own k, and goes beyond it with the leading directions of its global basis.
+        tolerance: The relative error for :meth:`solve` to meet, with the least order at each point.
 
     Example:
         >>> from gps_torch import from_snapshots, problems
         >>> problem = problems.reaction_diffusion()
         >>> train_x = problem.design(8)
         >>> model = from_snapshots(train_x, [problem.snapshots(x) for x in train_x], k=5)
-        >>> models = ParametricROM(problem.system, model)([0.5, 1.9])
-        >>> models.simulate(problem.dt, problem.steps).outputs.shape
-        torch.Size([2, 1, 40])
-        >>> models.is_stable().tolist()
-        [True, True]
+        >>> solution = ParametricROM(problem.system, model).solve([0.5, 1.9], problem.dt, problem.steps)
+        >>> solution.outputs.shape, (solution.error < 1e-2).tolist()
+        (torch.Size([2, 1, 40]), [True, True])
     """
 
+    order: int | None = None
+    tolerance: float | None = None
+    _reduction: Reduction | None = None
+
     def __init__(
-        self, system: "ParametricSystem | LTIModel", model: Predictor, left_model: Predictor | None = None
+        self,
+        system: "ParametricSystem | Model",
+        model: Predictor,
+        left_model: Predictor | None = None,
+        *,
+        order: int | None = None,
+        tolerance: float | None = None,
     ) -> None:
         self.system, self.model, self.left_model = as_system(system), model, left_model
         for name, given in zip(("model", "left_model"), self._models, strict=False):
             if not isinstance(given, Predictor):
                 raise ValueError(
-                    f"{name} must be a subspace GP or a baseline that predicts subspaces; got "
+                    f"{name} must be a SnapshotGP, a subspace GP or a baseline that predicts subspaces; got "
                     f"{type(given).__name__}. To reduce with bases of your own, use rom.project. "
                     "A baseline that interpolates matrices gives reduced models when called."
                 )
-        self._sources: Sequence[object] = ()
-        self._projection()
+        if order is not None and tolerance is not None:
+            raise ValueError("Give order or tolerance, not both: the tolerance chooses the order.")
+        self.order = None if order is None else check_count(order, "order")
+        self.tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
+        self._consistently(lambda reduction: reduction.check(self.order, self.tolerance))
 
     @property
-    def _models(self) -> list[Predictor]:
+    def _models(self) -> list[Any]:
         return [self.model] if self.left_model is None else [self.model, self.left_model]
 
-    def _projection(self) -> ProjectedSystem:
-        sources = [self.system, *(getattr(m, "data", m) for m in self._models)]
-        if list(map(id, sources)) != list(map(id, self._sources)):
-            with torch.inference_mode(False):  # What is kept here may enter a graph later.
-                bases = [_global_basis(model) for model in self._models]
-                self._projected, self._sources = ProjectedSystem(self.system, bases[0], bases[-1]), sources
-        return self._projected
-
-    @property
-    def _names(self) -> Sequence[str] | None:
-        """The order of a point's entries: the model's if it has names, and otherwise the system's."""
-        return self.model.parameter_names or self.system.parameter_names
+    def _consistently(self, work: Callable[[Reduction], Result]) -> Result:
+        """Work with the projection of the models' present data, and again if a thread replaces those."""
+        while True:
+            reduction = self._reduction
+            if reduction is None or not reduction.is_of(self.system, self._models):
+                reduction = self._reduction = plainly(Reduction, self.system, self._models)
+            try:
+                result = work(reduction)
+            except (RuntimeError, ValueError):
+                if reduction.is_of(self.system, self._models):
+                    raise
+            else:
+                if reduction.is_of(self.system, self._models):
+                    return result
 
     def _points(self, x: Array) -> Tensor:
-        points = self.model.points(x)
-        if self.model.parameter_names is None:
-            points = reordered(points, column_names(x), self._names)
-        return self.system.points(points, points.shape[1])
+        """Checked points (..., m, d), in the model's order if it has names, or else in the system's."""
+        points = predictor_points(
+            self.model.points, x, self.model.parameter_names, self.system.parameter_names
+        )
+        return self.system.points(points, points.shape[-1])
+
+    def solve(
+        self,
+        x: Array,
+        dt: float | None = None,
+        steps: int | None = None,
+        u: Input = 1.0,
+        x0: Array | None = None,
+    ) -> Solution:
+        """Solve the reduced models at the points (m, d), and estimate their errors against the full model.
+
+        The estimate is no bound. The first call factors one sparse matrix, as does one with a much
+        different time step or a new x0. After that, an affine system costs nothing in n.
+
+        Args:
+            x: Parameter points, shape (m, d).
+            dt: The time step of implicit Euler. Leave it and ``steps`` out for the system's clock, or else
+                the steady state.
+            steps: The number of steps.
+            u: The input: a constant, one value a step, or a function of time.
+            x0: The full initial state (n,); by default the system's own. The first step projects E x0.
+
+        Warns:
+            ToleranceWarning: If no order meets the tolerance. The best one is used.
+        """
+        points = self._points(x)
+        refuse_vmap(points, "solve")
+
+        def work(reduction: Reduction) -> Solution:
+            return reduction.solve(
+                points, reduction.stepping(points, dt, steps, u), x0, self.order, self.tolerance
+            )
+
+        solution = self._consistently(work)
+        if self.tolerance is not None and (missed := solution.error > self.tolerance).any():
+            worst = float(solution.error.detach().max())
+            advice = (
+                "An infinite error means that the reduced models are unstable or not finite: check that the "
+                "system is stable there, or give a left_model."
+                if math.isinf(worst)
+                else "Add snapshots near those points, under this input and initial state, as rom.greedy "
+                "does; or loosen the tolerance."
+            )
+            warnings.warn(
+                f"No order meets the tolerance {self.tolerance:g} at {int(missed.sum())} of {missed.numel()} "
+                f"point(s); the estimated error is up to {worst:.2g}. {advice}",
+                ToleranceWarning,
+                stacklevel=2,
+            )
+        return solution
 
     def __call__(self, x: Array) -> ReducedModels:
         """The models of the mean subspaces at the points (m, d), with batch shape (m,)."""
@@ -118,26 +191,26 @@ class ParametricROM:
         Each subspace is cut down to its part inside the global basis, which keeps the cost free of n.
         Draws at different points are independent, and so are those of V and W.
         """
-        return self._reduce(x, check_count(count, "count"))
+        return self._reduce(x, check_count(count, "count", 1, MOST_DRAWS))
 
     def _reduce(self, x: Array, count: int | None) -> ReducedModels:
-        points = self._points(x)
-        right, *left = (
-            _coordinates(model, reordered(points, self._names, model.parameter_names), count)
-            for model in self._models
-        )
-        if left and left[0].shape[-1] != right.shape[-1]:
+        if self.tolerance is not None:
             raise ValueError(
-                f"model has k = {right.shape[-1]} and left_model {left[0].shape[-1]}; they must agree."
+                "The order that meets a tolerance depends on the time steps and the input. Call solve, or "
+                "make a ParametricROM with order=."
             )
-        return self._projection()(reordered(points, self._names, self.system.parameter_names), right, *left)
+        points = self._points(x)
+        models = self._consistently(
+            lambda reduction: reduction.models(points.flatten(0, -2), self.order, count)
+        )
+        return models.reshape(*models.batch_shape[:-1], *points.shape[:-1])
 
     @torch.no_grad()
     def output_bands(
         self,
         x: Array,
-        dt: float,
-        steps: int,
+        dt: float | None = None,
+        steps: int | None = None,
         u: Input = 1.0,
         x0: Array | None = None,
         *,
@@ -147,9 +220,10 @@ class ParametricROM:
         """Bands about the predicted outputs that hold ``level`` of the sampled models' outputs.
 
         They show what the uncertainty of the subspace does to the outputs, not the error of keeping only
-        k modes. Calibrate the model first. The bands are symmetric because any disturbance of a good
-        subspace tends to push an output the same way, so that the samples' own quantiles can miss even
-        the prediction. An unstable sample counts as infinitely far away.
+        k modes; :meth:`solve` estimates that. Calibrate the model first. The bands are symmetric because
+        any disturbance of a good subspace tends to push an output the same way, so that the samples' own
+        quantiles can miss even the prediction. An unstable sample counts as infinitely far away. The
+        bands have no gradient.
 
         Args:
             x: Parameter points, shape (m, d).
@@ -160,39 +234,22 @@ class ParametricROM:
             level: The share of the samples within the band, at each time and output.
             samples: How many subspaces to draw at each point.
         """
+        level = as_number(level, "level")
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
-        rank = math.ceil(level * check_count(samples, "samples") - 1e-9)
-        points = self._points(x)
+        rank = math.ceil(level * check_count(samples, "samples", 1, MOST_DRAWS) - 1e-9)
+        points = without_derivative(self._points(x), "x", "output_bands")
         outputs = self(points).simulate(dt, steps, u, x0).outputs
         widths, unstable = [], []
-        for point, centre in zip(points.split(1), outputs, strict=True):
+        for point, centre in zip(points.flatten(0, -2).split(1), outputs.flatten(0, -3), strict=True):
             drawn = self.sample(point, samples)[:, 0]
-            stable = drawn.is_stable()
+            stable = drawn.is_stable() | ~drawn.E.flatten(1).any(1)  # A steady model cannot grow.
             gaps = (drawn.simulate(dt, steps, u, x0).outputs - centre).abs()
             widths.append(
                 torch.where(stable[:, None, None], gaps, math.inf).kthvalue(max(rank, 1), dim=0).values
             )
             unstable.append(1 - stable.to(gaps.dtype).mean())
-        width = torch.stack(widths)
-        return OutputBands(outputs - width, outputs, outputs + width, torch.stack(unstable))
-
-
-def _global_basis(model: Any) -> Tensor | None:
-    """Q in memory, or None for a model whose coordinates are the bases themselves."""
-    if not getattr(model, "has_global_basis", True):
-        return None
-    basis = model.global_basis
-    if isinstance(basis, Tensor):
-        return basis
-    check_dense_size(basis.shape, "The global basis", "Pass a few predicted bases to rom.project instead.")
-    return as_tensor(basis, "global_basis").to(model.device)
-
-
-def _coordinates(model: Any, points: Tensor, count: int | None) -> Tensor:
-    """The mean (m, r, k), or ``count`` draws (count, m, r, k)."""
-    if count is None:
-        return model.coordinates(points)
-    if not hasattr(model, "predict"):
-        raise ValueError(f"{type(model).__name__} has no posterior to sample; use a subspace GP.")
-    return model.predict(points).rsample_coordinates((count,))
+        width = torch.stack(widths).reshape(outputs.shape)
+        return OutputBands(
+            outputs - width, outputs, outputs + width, torch.stack(unstable).reshape(points.shape[:-1])
+        )

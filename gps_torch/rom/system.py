@@ -1,9 +1,8 @@
 """The full, sparse parametric system and its snapshots."""
 
-import math
-import numbers
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -11,12 +10,21 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_points, as_tensor, check_count, column_names, reordered
-from gps_torch.rom.affine import AffineMatrix, Matrix, Sparse, Terms, as_sparse, is_function
+from gps_torch.inputs import (
+    Array,
+    as_number,
+    as_points,
+    as_real,
+    as_tensor,
+    check_count,
+    check_memory,
+    column_names,
+)
+from gps_torch.rom.affine import AffineMatrix, Matrix, Sparse, Terms, as_matrix, is_function
+from gps_torch.rom.derivatives import plainly, sparse_product, without_derivative
+from gps_torch.rom.stepping import Clock, Input, Stepping
 
 MatrixFunction: TypeAlias = Callable[[Tensor], Matrix]
-Input: TypeAlias = Array | Callable[[float], Array]
-"""A constant, one value a step (steps,) or (steps, inputs), or a function of the time, a float."""
 
 
 class SystemMatrices(NamedTuple):
@@ -42,7 +50,10 @@ class ParametricSystem:
         A: Shape (n, n).
         B: Shape (n, inputs), or (n,).
         C: Shape (outputs, n), or (n,).
-        E: Shape (n, n); the identity by default.
+        E: Shape (n, n); the identity by default. It may be singular.
+        x0: The initial state (n,), in any of the three ways; zero by default.
+        clock: The ``(dt, steps)`` of a simulation that names none. Without a clock, such a simulation
+            gives the steady state, 0 = A x + B u.
         d: The number of parameters. If given, every point is checked against it.
         parameter_names: Their names, in the order that the system reads them. A frame or a model that
             has the same names in another order is then matched by name.
@@ -55,6 +66,8 @@ class ParametricSystem:
         torch.Size([50, 20])
     """
 
+    clock: Clock | None = None
+
     def __init__(
         self,
         A: Matrix | Terms | MatrixFunction,
@@ -64,7 +77,12 @@ class ParametricSystem:
         *,
         d: int | None = None,
         parameter_names: Sequence[str] | None = None,
+        x0: Matrix | Terms | MatrixFunction | None = None,
+        clock: Clock | None = None,
     ) -> None:
+        if clock is not None:
+            checked = Stepping.parse(*clock, 0.0, 1)
+            self.clock = float(checked.dt), checked.steps
         self.parameter_names = None if parameter_names is None else tuple(parameter_names)
         self.d = None if d is None else check_count(d, "d")
         if self.parameter_names is not None:
@@ -73,7 +91,7 @@ class ParametricSystem:
             self.d = len(self.parameter_names)
         self.operators: dict[str, AffineMatrix | MatrixFunction] = {
             name: value if is_function(value) else AffineMatrix.parse(value, name, name == "C")
-            for name, value in zip("EABC", (E, A, B, C), strict=True)
+            for name, value in zip((*"EABC", "x0"), (E, A, B, C, x0), strict=True)
             if value is not None
         }
         missing = [name for name in "ABC" if name not in self.operators]
@@ -84,70 +102,159 @@ class ParametricSystem:
         if E is None and self.n is not None:
             self.operators["E"] = AffineMatrix.parse(scipy.sparse.eye_array(self.n), "E")
 
+    @classmethod
+    def steady(
+        cls,
+        A: Matrix | Terms | MatrixFunction,
+        b: Matrix | Terms | MatrixFunction,
+        C: Matrix | Terms | MatrixFunction | None = None,
+        *,
+        d: int | None = None,
+        parameter_names: Sequence[str] | None = None,
+    ) -> Self:
+        """The steady problem A(theta) x = b(theta), y = C(theta) x, as the system 0 = -A x + b u.
+
+        Example:
+            >>> ParametricSystem.steady([(lambda p: p[0], np.eye(2))], [1.0, 3.0]).snapshots(2.0).tolist()
+            [0.5, 1.5]
+        """
+        if is_function(A):
+            minus, E, none = (partial(_scaled, A, *form) for form in ((-1.0, None), (0.0, None), (0.0, 0)))
+            return cls(minus, b, none if C is None else C, E, d=d, parameter_names=parameter_names)
+        given = AffineMatrix.parse(A, "A")
+        terms = [(f, -matrix) for f, matrix in zip(given.coefficients, given.matrices, strict=True)]
+        zero = scipy.sparse.csr_array(given.matrices[0].shape[:1] * 2)
+        return cls(terms, b, zero[:0] if C is None else C, zero, d=d, parameter_names=parameter_names)
+
+    def inputs(self, point: Tensor) -> int:
+        """The number of inputs, which a B that is a function tells only at a sound point (d,)."""
+        B = self.operators["B"]
+        return (B.matrices[0] if isinstance(B, AffineMatrix) else self.matrix("B", point)).shape[1]
+
     @property
     def is_affine(self) -> bool:
-        """Whether all four matrices are affine, so that reduced models cost nothing in n."""
+        """Whether all the matrices are affine, so that reduced models cost nothing in n."""
         return all(isinstance(matrix, AffineMatrix) for matrix in self.operators.values())
 
     def matrix(self, name: str, point: Tensor) -> Sparse:
-        """The matrix ``"E"``, ``"A"``, ``"B"`` or ``"C"`` at a point (d,) that is known to be sound."""
+        """``"E"``, ``"A"``, ``"B"``, ``"C"`` or ``"x0"`` at a point (d,) that is known to be sound."""
         if name not in self.operators:
             return scipy.sparse.eye_array(self.matrix("A", point).shape[0], format="csr")
-        return as_sparse(self.operators[name](point.detach().cpu()), name, name == "C")
+        return as_matrix(plainly(self.operators[name], point.cpu()), name, name == "C")
 
     def at(self, point: Array) -> SystemMatrices:
         """The four sparse matrices at one parameter point, shape (d,) or a number."""
-        vector = as_tensor(point, "point")
-        if vector.numel() != (self.d or max(vector.shape, default=1)):
-            raise ValueError(
-                f"point must be one parameter point, of shape ({self.d or 'd'},); "
-                f"got shape {tuple(vector.shape)}."
-            )
-        labels = tuple(point.keys()) if hasattr(point, "keys") else None
-        vector = reordered(vector.reshape(1, -1), labels, self.parameter_names)[0]
+        vector = without_derivative(self._point(point), "the point", "The full system")
         matrices = {name: self.matrix(name, vector) for name in "EABC"}
         _common_size(matrices)
         return SystemMatrices(**matrices)
 
     def snapshots(
-        self, point: Array, dt: float, steps: int, u: Input = 1.0, x0: Array | None = None
+        self,
+        point: Array,
+        dt: float | None = None,
+        steps: int | None = None,
+        u: Input = 1.0,
+        x0: Array | None = None,
     ) -> Tensor:
-        """The states at times dt, 2 dt, ..., by implicit Euler, shape (n, steps), on the CPU.
+        """The states (n, steps) at times dt, 2 dt, ..., or the steady state (n,). They have no gradient.
 
-        Each step solves (E - dt A) x_j = E x_(j-1) + dt B u(t_j), with one sparse factorisation.
+        Each step of implicit Euler solves (E - dt A) x_j = E x_(j-1) + dt B u(t_j), with one sparse
+        factorisation, on the CPU.
 
         Args:
             point: One parameter point.
-            dt: The time step.
+            dt: The time step. Leave it and ``steps`` out for the system's clock, or else the steady state.
             steps: The number of steps.
             u: The input: a constant, one value a step, or a function of time.
-            x0: The initial state (n,); zero by default.
+            x0: The initial state (n,); by default the system's own.
         """
-        E, A, B, _ = self.at(point)
-        n = A.shape[0]
-        signal = input_signal(u, dt, steps, B.shape[1]).detach().cpu().numpy()
-        state = np.zeros(n) if x0 is None else as_state(x0, n).detach().cpu().numpy()
+
+        def array(value: Tensor | float, name: str) -> np.ndarray:
+            if not isinstance(value, Tensor):
+                return np.asarray(value)
+            return plainly(Tensor.numpy, without_derivative(value, name, "The full system").cpu())
+
+        vector = self._point(point)
+        E, A, B, _ = self.at(vector)
+        n, stepping = A.shape[0], Stepping.parse(dt, steps, u, B.shape[1], self.clock)
+        check_memory((n, stepping.steps), "The snapshots", "Take fewer steps, and go on from the last.")
+        step, signal = array(stepping.dt, "dt").item(), array(stepping.signal, "u")
+        if x0 is not None:
+            state = array(stepping.as_state(x0, n), "x0")[:, 0]
+        elif "x0" in self.operators and not stepping.steady:
+            state = array(stepping.as_state(self.matrix("x0", vector).toarray(), n), "x0")[:, 0]
+        else:
+            state = np.zeros(n)
         try:
-            factors = sparse_lu(E - dt * A)
+            factors = sparse_lu(-A if stepping.steady else E - step * A)
         except RuntimeError as error:
-            raise ValueError(f"E - dt A is singular at {point!r}; check the matrices and dt.") from error
-        states = np.empty((steps, n))
-        for j in range(steps):
-            states[j] = state = factors.solve(E @ state + dt * (B @ signal[j]))
-        return torch.from_numpy(states).mT
+            matrix = "A" if stepping.steady else "E - dt A"
+            raise ValueError(f"{matrix} is singular at {point!r}; check the matrices and dt.") from error
+        states = np.empty((stepping.steps, n))
+        for j in range(stepping.steps):
+            states[j] = state = factors.solve(E @ state + step * (B @ signal[j]))
+        return torch.from_numpy(states[0] if stepping.steady else states.T)
 
     def outputs(self, point: Array, states: Array) -> Tensor:
-        """The outputs y = C x of states (n, steps) at one point, shape (outputs, steps)."""
-        C, states = self.at(point).C, as_tensor(states, "states")
-        if states.dim() != 2 or len(states) != C.shape[1]:
-            raise ValueError(f"states must have shape ({C.shape[1]}, steps); got {tuple(states.shape)}.")
-        return torch.from_numpy(C @ states.detach().cpu().numpy()).to(states.device)
+        """The outputs y = C x (outputs, steps) of states (n, steps) at one point; (outputs,) of one (n,)."""
+        vector, states, C = self._point(point), as_tensor(states, "states"), self.operators["C"]
+        if isinstance(C, AffineMatrix):
+            terms, weights = C.matrices, C.weights(vector[None])[0].to(states)
+        else:
+            terms, weights = (self.at(vector).C,), states.new_ones(1)
+        n = terms[0].shape[1]
+        if states.dim() not in (1, 2) or len(states) != n:
+            raise ValueError(f"states must have shape ({n}, steps) or ({n},); got {tuple(states.shape)}.")
+        parts = torch.stack([sparse_product(term, states.reshape(n, -1)) for term in terms], -1)
+        return (parts @ weights).reshape(len(parts), *states.shape[1:])
 
     def points(self, x: Array, d: int | None = None) -> Tensor:
-        """Checked parameter points (m, d), where ``d`` is what a subspace model expects, if any."""
+        """Checked parameter points (..., m, d), where ``d`` is what a subspace model expects, if any."""
         if None not in (d, self.d) and d != self.d:
             raise ValueError(f"The system has {self.d} parameter(s), but the subspace model has {d}.")
-        return reordered(as_points(x, "x", d or self.d), column_names(x), self.parameter_names)
+        return read_points(x, "x", d or self.d, self.parameter_names)
+
+    def _point(self, point: Array) -> Tensor:
+        points = read_points(
+            point, "point", None if self.parameter_names is None else self.d, self.parameter_names
+        )
+        if points.numel() != (self.d or max(points.shape)):
+            raise ValueError(
+                f"point must be one parameter point, of shape ({self.d or 'd'},); "
+                f"got shape {tuple(points.shape)}."
+            )
+        return points.reshape(-1)
+
+
+def read_points(x: Array, name: str, d: int | None, names: Sequence[str] | None) -> Tensor:
+    """Points (..., m, d) in the order of ``names``. A frame that has other names is read by position."""
+    # With the count of x's own names, a dict is refused if there are none to match it to.
+    d = d or len(column_names(x) or ()) or None
+    return as_points(x, name, d, names, strict=not hasattr(x, "iloc"), batch=True)
+
+
+def predictor_points(
+    read: Callable[[Array], Tensor], x: Array, own: Sequence[str] | None, system: Sequence[str] | None
+) -> Tensor:
+    """Points (..., m, d) by a predictor's ``read``, and by the system's names if it has none of its own."""
+    if own is None and system is not None:
+        x = read_points(x, "x", None, system)
+    if column_names(x) is None and (given := as_real(x, "x")).dim() > 2:
+        return read(given.flatten(0, -2)).unflatten(0, given.shape[:-1])
+    return read(x)
+
+
+def as_positive(value: float, name: str) -> float:
+    """One positive, finite number."""
+    if not (number := as_number(value, name)) > 0:
+        raise ValueError(f"{name} must be positive; got {value!r}.")
+    return number
+
+
+def _scaled(function: MatrixFunction, factor: float, rows: int | None, point: Tensor) -> Sparse:
+    """A multiple of a matrix's first rows. It also gives zeros of a size that only the function knows."""
+    return factor * as_matrix(function(point), "A")[:rows]
 
 
 def sparse_lu(matrix: Sparse) -> scipy.sparse.linalg.SuperLU:
@@ -161,37 +268,12 @@ def _common_size(matrices: dict[str, Sparse]) -> int:
     first = "A" if "A" in matrices else next(iter(matrices))
     n = matrices[first].shape[first == "C"]
     for name, matrix in matrices.items():
-        wanted = {"B": (n, "inputs"), "C": ("outputs", n)}.get(name, (n, n))
-        if any(size == n and size != got for size, got in zip(wanted, matrix.shape, strict=True)):
+        wanted = {"B": (n, "inputs"), "C": ("outputs", n), "x0": (n, 1)}.get(name, (n, n))
+        if any(
+            not isinstance(size, str) and size != got for size, got in zip(wanted, matrix.shape, strict=True)
+        ):
             raise ValueError(
                 f"{name} must have shape ({wanted[0]}, {wanted[1]}), since {first} has {n} unknowns; "
                 f"got {matrix.shape}. Transpose it, or assemble all matrices on one mesh."
             )
     return int(n)
-
-
-def as_state(x0: Array, n: int) -> Tensor:
-    """A checked full state (n,)."""
-    state = as_tensor(x0, "x0")
-    if state.shape not in ((n,), (n, 1)):
-        raise ValueError(f"x0 must have shape ({n},), one entry an unknown; got {tuple(state.shape)}.")
-    return state.reshape(n)
-
-
-def input_signal(u: Input, dt: float, steps: int, inputs: int) -> Tensor:
-    """The input at times dt, 2 dt, ..., shape (steps, inputs)."""
-    check_count(steps, "steps")
-    if not isinstance(dt, numbers.Real | Tensor) or not 0 < dt < math.inf:
-        raise ValueError(f"dt must be a positive, finite time step; got {dt!r}.")
-    if callable(u):
-        signal = torch.stack([as_tensor(u(dt * (j + 1)), "u(t)").reshape(-1) for j in range(steps)])
-    else:
-        signal = as_tensor(u, "u")
-    if signal.shape == (steps,) and inputs == 1:
-        signal = signal.unsqueeze(-1)
-    if signal.shape not in ((), (inputs,), (steps, inputs)):
-        raise ValueError(
-            f"u must be a number, or have shape ({inputs},) or ({steps}, {inputs}), one row a step and "
-            f"one column an input; got shape {tuple(signal.shape)}."
-        )
-    return signal.expand(steps, inputs)

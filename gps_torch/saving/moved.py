@@ -22,7 +22,9 @@ NAMES = {
     "saving.recipes:_read": "models.attachments:read",
     "saving.recipes:_write": "models.attachments:write",
     "rom.parametric:PointPredictor": "rom.parametric:Predictor",
-}
+    "rom.bridge:_Assembled": "rom.pymor_operators:_Assembled",
+    "rom.bridge:_Functional": "rom.pymor_operators:_Functional",
+} | {f"rom.bridge:{name}": f"rom.h2:{name}" for name in ("IRKAResult", "h2_error", "irka")}
 
 
 def link() -> None:

@@ -47,6 +47,7 @@ def describe_member(owner, name):
 
 def keeps_parameters(old, new):
     """Whether every call that suited the old parameters means the same under the new ones."""
+    new = [[*p[:2], REQUIRED] if [*p[:2], REQUIRED] in old else p for p in new]  # A default may be gained.
     positional = [[p for p in each if p[1].startswith("POSITIONAL")] for each in (old, new)]
     has_star = any(kind == "VAR_POSITIONAL" for _, kind, _ in old)
     kept = positional[1] if has_star else positional[1][: len(positional[0])]

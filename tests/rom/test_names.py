@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ProjectionParameterFunctional
 
 from gps_torch import SubspaceGP, baselines, rom
@@ -45,3 +47,47 @@ def test_a_left_model_with_its_columns_in_another_order(system):
     model, turned = SubspaceGP(FRAME, BASES), SubspaceGP(FRAME[["speed", "viscosity"]], BASES)
     one, other = (rom.ParametricROM(system, model, left)([0.2, 0.7]) for left in (None, turned))
     torch.testing.assert_close(one.transfer_function(1j), other.transfer_function(1j))
+
+
+ROW = TARGET.iloc[0]
+CARRIERS = {
+    "row": ROW,
+    "rows": [ROW],
+    "dict": dict(ROW),
+    "dicts": [dict(ROW)],
+    "Mu": Mu(ROW.to_dict()),
+    "Mus": [Mu(ROW.to_dict())],
+    "xarray": xr.DataArray(ROW),
+    "dataset": TARGET.to_xarray(),
+    "more columns": TARGET.assign(run=7),
+}
+
+
+@pytest.mark.parametrize("carrier", CARRIERS)
+def test_every_entry_point_reads_every_carrier(carrier):
+    x, one = CARRIERS[carrier], np.ones(6)
+    ordered = FRAME[["speed", "viscosity"] if carrier[:2] != "Mu" else ["viscosity", "speed"]]
+    i = list(ordered).index("speed")
+    A = [(lambda p: -100 * p[i] - p[1 - i], np.eye(6))]
+    system = rom.ParametricSystem(A, one, [(lambda p: p[i], one)], parameter_names=list(ordered))
+    plain, point = SubspaceGP(ordered.to_numpy(), BASES), ordered.iloc[2].to_numpy()
+    models, reduce = rom.project(system, point, BASES[2]), rom.ParametricROM(system, plain)
+    for call in (
+        lambda x: system.at(x).A.toarray(),
+        lambda x: system.snapshots(x, 0.1, 2),
+        lambda x: system.outputs(x, one),
+        lambda x: rom.project(system, x, BASES[2]).A,
+        lambda x: rom.h2_error(system, x, models),
+        lambda x: reduce(x).A.detach(),
+        lambda x: reduce.solve(x, 0.1, 2).outputs.detach(),
+        lambda x: reduce.output_bands(x, 0.1, 2, samples=2).outputs,
+        lambda x: baselines.MatrixInterpolation(system, ordered.to_numpy(), BASES)(x).A,
+    ):
+        np.testing.assert_array_equal(call(x), call(point))
+
+
+def test_names_that_cannot_be_matched_are_refused(system):
+    with pytest.raises(ValueError, match="lacks the columns"):
+        system.at({"a": 1.0, "b": 2.0})
+    with pytest.raises(ValueError, match="by name"):
+        rom.ParametricSystem(-np.eye(2), np.ones(2), np.ones(2)).at({"a": 1.0, "b": 2.0})

@@ -1,12 +1,14 @@
 import copy
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import dask.array
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -205,3 +207,58 @@ def test_a_projection_made_in_inference_mode_serves_gradients_later():
         reduce = rom.ParametricROM(problem.system, model)
     point = torch.tensor([0.8], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda p: reduce(p).A[0].trace(), point)
+
+
+def test_targets_with_batch_dimensions(predictor):
+    x, reduce = torch.stack([X, X.flip(0)]), rom.ParametricROM(PROBLEM.system, predictor)
+    assert_allclose(gains(reduce(x))[1], gains(reduce(x[1])))
+    assert_allclose(
+        reduce.solve(x, *CLOCK)[1].states.detach(), reduce.solve(x[1], *CLOCK).states.detach(), atol=1e-10
+    )
+    models = rom.project(PROBLEM.system, x, BASES.unflatten(0, (2, 3)))
+    assert_allclose(gains(models)[1], gains(rom.project(PROBLEM.system, x[1], BASES[3:])))
+    if isinstance(predictor, torch.nn.Module):
+        assert reduce.sample(x, 4).batch_shape == (4, 2, 3)
+        assert reduce.output_bands(x, *CLOCK, samples=2).upper.shape == (2, 3, 1, PROBLEM.steps)
+
+
+def test_data_that_another_thread_replaces_during_a_call():
+    class Interrupted(SubspaceGP):
+        def coordinates(self, test_x):
+            if self.train_inputs[0][0] == TRAIN_X[0]:
+                with ThreadPoolExecutor(1) as pool:
+                    pool.submit(self.set_train_data, TRAIN_X[3:], BASES[3:]).result()
+            return super().coordinates(test_x)
+
+    models = rom.ParametricROM(PROBLEM.system, Interrupted(TRAIN_X[:3], BASES[:3]))(TRAIN_X[4])
+    assert_allclose(gains(models), gains(rom.project(PROBLEM.system, TRAIN_X[4], BASES[4])), rtol=1e-7)
+
+
+def test_what_cannot_fit_in_memory_is_refused(weighted):
+    reduce = rom.ParametricROM(PROBLEM.system, weighted)
+    models = reduce(X[:1])[torch.zeros(10**5, dtype=torch.long)]
+    for call in (
+        lambda: PROBLEM.system.snapshots(1.0, 0.1, 10**12, math.sin),
+        lambda: reduce.solve(X, 0.1, 10**12),
+        lambda: reduce.sample(X, 10**12),
+        lambda: reduce.output_bands(X, *CLOCK, samples=10**12),
+        lambda: models.simulate(0.1, 10**7),
+        lambda: models.transfer_function(np.broadcast_to(1j, 10**12)),
+    ):
+        with pytest.raises(ValueError, match=r"got 1000000000000| GB"):
+            call()
+
+
+def test_scalars_as_tensors_and_masked_or_sparse_arrays(weighted):
+    reduce, x0 = rom.ParametricROM(PROBLEM.system, weighted), np.eye(122, 1, -5)
+    dt, steps = torch.tensor(PROBLEM.dt, dtype=torch.float64), torch.tensor(PROBLEM.steps)
+    for call in (
+        partial(PROBLEM.system.snapshots, 1.0),
+        lambda *clock, x0: reduce(X).simulate(*clock, x0=x0).outputs.detach(),
+        lambda *clock, x0: reduce.solve(X, *clock, x0=x0).outputs.detach(),
+    ):
+        assert_allclose(call(dt, steps, x0=scipy.sparse.csr_array(x0)), call(*CLOCK, x0=x0))
+        with pytest.raises(ValueError, match="masked"):
+            call(*CLOCK, x0=np.ma.masked_equal(x0, 1))
+    with pytest.raises(ValueError, match="masked"):
+        reduce(X).transfer_function(np.ma.masked_equal([1j, 2j], 2j))
