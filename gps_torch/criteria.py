@@ -46,8 +46,8 @@ SMALLEST_ERROR = 1e-12
 
 
 @runtime_checkable
-class _Weighted(Protocol):
-    mode_weights: Tensor
+class _Reconstructing(Protocol):
+    def reconstruction_errors(self) -> Tensor: ...
 
 
 @runtime_checkable
@@ -175,17 +175,15 @@ class LeaveOneOutReconstruction(LeaveOneOut):
     without the logarithm the few folds that extrapolate would decide alone.
     """
 
-    model_class, _example = _Weighted, "WeightedSubspaceGP"
+    model_class, _example = _Reconstructing, "WeightedSubspaceGP"
 
     def terms(self) -> Tensor:
         """Minus the logarithms of the :meth:`errors`, which count down to 1e-12."""
         return -(self.errors() + SMALLEST_ERROR).log()
 
     def errors(self) -> Tensor:
-        """The relative error of projecting X_i diag(s_i) onto its prediction, shape (l,)."""
-        folds = self.model.leave_one_out()
-        weighted, mean = folds.held_out * self.model.mode_weights.unsqueeze(-2), folds.covariance.leading[0]
-        return torch.linalg.matrix_norm(weighted - mean @ (mean.mT @ weighted))
+        """The relative error of projecting X_i diag(s_i), or snapshots, onto the prediction, shape (l,)."""
+        return self.model.reconstruction_errors()
 
 
 class ModifiedMarginalLikelihood(Criterion):

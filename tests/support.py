@@ -3,6 +3,7 @@
 import gpytorch
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 import torch
 
 from gps_torch import LocalSubspaceGP, SubspaceGP, WeightedSubspaceGP
@@ -141,3 +142,17 @@ def gradcheck_model(model, function, extra=(), **options):
 
     inputs = [value.clone().requires_grad_() for value in (*named.values(), *extra)]
     return torch.autograd.gradcheck(call, inputs, **options)
+
+
+def waves(x, n=60, t=6):
+    """Snapshots (m, n, t) of a pulse whose speed and width are set by the points (m, d)."""
+    x = torch.as_tensor(x, dtype=torch.float64)
+    place, time = (torch.linspace(0, 1, size, dtype=torch.float64) for size in (n, t + 1))
+    speed, width = 0.3 + 0.3 * x[:, 0, None, None], 0.02 + 0.02 * x[:, -1, None, None]
+    return torch.exp(-(place[:, None] - 0.2 - speed * time[1:]).square() / width)
+
+
+def mass_matrix(n, grading=10.0):
+    """That of linear elements, whose lengths grow by this factor along the line."""
+    h = np.geomspace(1, grading, n + 1) / grading / n
+    return scipy.sparse.diags_array([h[1:-1], 2 * (h[:-1] + h[1:]), h[1:-1]], offsets=[-1, 0, 1]) / 6

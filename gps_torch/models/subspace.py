@@ -1,6 +1,5 @@
 """What all models of subspaces share: the training bases, and a width that ``calibrate`` sets."""
 
-import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NoReturn, Self
@@ -10,15 +9,15 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import LatentSubspaceProcess, SubspaceDistribution
-from gps_torch.inputs import Array, as_constant, as_tensor, check_finite, shape_of
-from gps_torch.models.base import Model
+from gps_torch.inputs import Array, check_finite
 from gps_torch.models.concentration import fitted_concentration
 from gps_torch.models.posterior import SubspacePosterior
+from gps_torch.models.spanned import SpannedModel
 from gps_torch.storage.basis import StandardBasis
 from gps_torch.storage.training import TrainingBases
 
 
-class SubspaceModel(Model):
+class SubspaceModel(SpannedModel):
     """The base class of the models of subspaces. It computes in float64, on the device of its bases.
 
     Its posterior offers ``mean_coordinates`` and ``radius(level, draws=)``, and its folds offer
@@ -66,36 +65,9 @@ class SubspaceModel(Model):
         )
 
     @property
-    def n(self) -> int:
-        """The ambient dimension."""
-        return self.data.basis.n
-
-    @property
     def k(self) -> int:
         """The dimension of the subspaces."""
         return self.data.k
-
-    @property
-    def global_basis(self) -> Tensor:
-        """Q, an orthonormal basis (n, r) that spans all training subspaces."""
-        return self.data.basis.matrix
-
-    @property
-    def train_coordinates(self) -> Tensor:
-        """The orthonormal training bases in the global basis, shape (l, r, k)."""
-        return self.data.coordinates
-
-    @property
-    def train_targets(self) -> Tensor:
-        """The orthonormal training bases (l, n, k). They are formed at first use, and then kept."""
-        return self.data.bases
-
-    def lift(self, coordinates: Array) -> Tensor:
-        """The vectors (..., n, p) that have these coordinates (..., r, p) in the global basis."""
-        coordinates, r = as_tensor(coordinates, "coordinates"), self.data.basis.rank
-        if coordinates.dim() < 2 or coordinates.shape[-2] != r:
-            raise ValueError(f"coordinates must have shape (..., {r}, p); got {tuple(coordinates.shape)}.")
-        return self.data.basis.lift(coordinates.to(self.device))
 
     @property
     def concentration(self) -> float:
@@ -108,52 +80,13 @@ class SubspaceModel(Model):
             raise ValueError(f"concentration must be finite and at least 1; got {value}.")
         self._concentration = float(value)
 
-    def set_train_data(
-        self, inputs: Array | None = None, targets: Array | None = None, strict: bool = False
-    ) -> None:
-        """Replace the training points, the bases, or both. The hyperparameters keep their values.
-
-        With the default kernel, the unit box becomes that of the new points. If the new data is refused,
-        the model stays as it was. With ``strict``, so is data of another shape.
-        """
-        self.replace_data(*self._replacement(inputs, targets, strict), inputs)
-
-    def _replacement(
-        self, inputs: Array | None, targets: Array | None, strict: bool
-    ) -> tuple[Tensor, TrainingBases]:
-        inputs = inputs[0] if type(inputs) is tuple and len(inputs) == 1 else inputs
-        points = self.train_inputs[0] if inputs is None else self.points(inputs, "inputs")
-        data = self.data if targets is None else self._read(targets, "targets", len(points)).to(self.device)
-        if len(data.coordinates) != len(points):
-            raise ValueError(
-                f"inputs has {len(points)} points for {len(data.coordinates)} bases; give targets too."
-            )
-        if strict and (len(points), data.basis.n, data.k) != (len(self.data.coordinates), self.n, self.k):
-            raise ValueError("The new data differs in shape from the old. To allow that, pass strict=False.")
-        return points, data
-
-    def get_fantasy_model(self, inputs: Array, targets: Array) -> Self:
-        """A copy of the model that has also seen the bases ``targets`` at the points ``inputs``.
-
-        The global basis is extended, not rebuilt. The kernel, its units and the concentration carry over.
-        One point may come with one (n, k) matrix.
-        """
-        points = self.points(inputs, "inputs")
-        single = (
-            len(points) == 1
-            and not isinstance(targets, list | tuple)
-            and len(shape_of(targets, "targets")) == 2
-        )
-        bases = [targets] if single else targets
-        data = self.data.extended(bases, "targets", len(points), self.size_limit)  # type: ignore[arg-type]
-        fantasy = copy.deepcopy(self)
-        fantasy.hold(torch.cat([fantasy.train_inputs[0], as_constant(points, "inputs")]), data, rescale=False)
-        return fantasy
-
     def _read(self, bases: Array | TrainingBases, name: str, count: int) -> TrainingBases:
         if isinstance(bases, TrainingBases):
             return bases
         return TrainingBases.read(bases, name, count, self.size_limit, self.has_global_basis)
+
+    def _extended(self, bases: Array, count: int) -> TrainingBases:
+        return self.data.extended(bases, "targets", count, self.size_limit)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         header = {"options": {name: getattr(self, name) for name in self.options}}

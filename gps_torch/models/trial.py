@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any, Generic, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
@@ -17,9 +18,11 @@ class Trial(Generic[Module]):
     """A copy of a model or a criterion, ``module``, that has its own parameters and shares all else.
 
     ``torch.func.functional_call`` would change the original during a call, which other threads would see.
+    With ``keep_graph``, gradients in the copy's parameters flow back to the original's.
     """
 
-    def __init__(self, original: Module, redirect: bool = False) -> None:
+    def __init__(self, original: Module, redirect: bool = False, keep_graph: bool = False) -> None:
+        self.copied: Callable[[Tensor], Tensor] = torch.clone if keep_graph else copy.deepcopy
         self.parameters, self.redirect = dict(original.named_parameters(remove_duplicate=False)), redirect
         self.values: dict[int, Tensor] = {}
         self.slots: list[tuple[dict, str, int]] = []
@@ -32,7 +35,7 @@ class Trial(Generic[Module]):
                 own = dict(module._parameters)
                 for key, value in own.items():
                     if value is not None:
-                        own[key] = self.values.setdefault(id(value), copy.deepcopy(value))
+                        own[key] = self.values.setdefault(id(value), self.copied(value))
                         self.slots.append((own, key, id(value)))
                 children = {name: self._copy(child, made) for name, child in module._modules.items()}
                 vars(clone).update(

@@ -88,6 +88,12 @@ class WeightedSubspaceGP(GlobalModel):
         """The singular values at the distinct training points, with each row scaled to length one."""
         return mode_weights(self.singular_values[self.used])
 
+    def reconstruction_errors(self) -> Tensor:
+        """The relative error of projecting X_i diag(s_i) onto its prediction from the others, shape (l,)."""
+        folds = self.leave_one_out()
+        weighted, mean = folds.held_out * self.mode_weights.unsqueeze(-2), folds.covariance.leading[0]
+        return torch.linalg.matrix_norm(weighted - mean @ (mean.mT @ weighted))
+
     def set_train_data(
         self,
         inputs: Array | None = None,
@@ -102,7 +108,7 @@ class WeightedSubspaceGP(GlobalModel):
         if targets is not None or singular_values is not None:
             values = _checked(singular_values, len(points), data.k)
         with self.lock:
-            super().set_train_data(inputs, data)  # type: ignore[arg-type]
+            super().set_train_data(inputs, data)
             self._singular_values = values
 
     def get_fantasy_model(self, inputs: Array, targets: Array, singular_values: Array | None = None) -> Self:

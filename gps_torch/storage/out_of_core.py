@@ -2,8 +2,9 @@
 
 import math
 import os
+import tempfile
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from gps_torch.inputs import Array, as_constant, as_numpy, is_lazy, require, unwrapped
 from gps_torch.linalg.autograd import transformed
-from gps_torch.storage.basis import RANK_TOLERANCE, GlobalBasis, as_blocks
+from gps_torch.storage.basis import RANK_TOLERANCE, DenseBasis, GlobalBasis, as_blocks
 from gps_torch.storage.mapped import MappedColumns, MappedFile, is_mapped
 
 if TYPE_CHECKING:
@@ -25,6 +26,18 @@ BLOCK_BYTES = 2**25
 def is_out_of_core(items: list[Array]) -> bool:
     """Whether any of the bases is a Dask array or a memory-mapped file."""
     return any(is_mapped(item) or is_lazy(item) for item in items)
+
+
+def fetched(item: Any) -> NDArray[Any]:
+    """One point's Dask array or memory map, in this process's memory."""
+    if is_mapped(item):
+        columns = item[:, None] if item.ndim == 1 else item
+        return MappedFile.of(columns)[(slice(None),)].reshape(item.shape) if columns.ndim == 2 else item
+    # The chunks are joined here, so that no worker must hold more than one.
+    parts = require("dask", "dask").compute(
+        item.map_blocks(as_numpy, "A chunk", meta=np.empty((0,) * item.ndim)).to_delayed().tolist()
+    )
+    return np.block(parts[0])
 
 
 class DaskBasis(GlobalBasis):
@@ -117,6 +130,14 @@ class DaskBasis(GlobalBasis):
         matrix = self._times(self.factors or ())
         for start in range(0, matrix.numblocks[0], 4):
             yield matrix.blocks[start : start + 4].compute()
+
+    def paged(self) -> DenseBasis:
+        """Q as a tensor that lies in a nameless temporary file, which the system pages in as needed."""
+        with tempfile.TemporaryFile() as file:
+            for block in self.row_blocks():
+                file.write(np.ascontiguousarray(block).data)
+            file.flush()
+            return DenseBasis(torch.from_numpy(np.memmap(file, np.float64, "r+", shape=(self.n, self.rank))))
 
     def _factors_for(self, columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
         if self.factors is None:

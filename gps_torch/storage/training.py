@@ -62,6 +62,11 @@ class TrainingBases:
         """The dimension of the subspaces."""
         return self.coordinates.shape[-1]
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of one basis, (n, k)."""
+        return self.basis.n, self.k
+
     @cached_property
     def bases(self) -> Tensor:
         """The X_i, shape (l, n, k). They are formed at first use."""

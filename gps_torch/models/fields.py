@@ -1,0 +1,145 @@
+"""A Gaussian law of fields, as random weights on the training snapshots."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions.utils import lazy_property
+
+from gps_torch.inputs import check_memory
+from gps_torch.linalg.dense import map_chunks, side_by_side
+from gps_torch.storage.basis import DenseBasis
+from gps_torch.storage.sensors import sensors_of
+from gps_torch.storage.snapshots import TrainingSnapshots
+
+
+class Fields:
+    """At each of m targets, the field sum_i w_i S_i, where w = weights + size z' shapes and z is N(0, I).
+
+    Results that have n rows are formed only when they are asked for. :meth:`at` gives some rows of them.
+
+    Attributes:
+        weights: Shape (m, l), one for each training point that the model uses.
+        size: Shape (m,).
+        shapes: Shape (p, l), or (m, p, l).
+    """
+
+    def __init__(
+        self, data: TrainingSnapshots, used: Tensor, weights: Tensor, size: Tensor, shapes: Tensor
+    ) -> None:
+        self._hold(data, used, weights)
+        self.size, self.shapes = size, shapes
+
+    def _hold(self, data: TrainingSnapshots, used: Tensor, weights: Tensor) -> None:
+        self._data, self._used, self.weights = data, used, weights
+        self._rows: DenseBasis = data.basis
+        self._coordinates = data.coordinates if len(used) == len(data.coordinates) else data.coordinates[used]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """That of the targets, (m,)."""
+        return self.weights.shape[:-1]
+
+    @property
+    def event_shape(self) -> torch.Size:
+        """That of one field: (n, t), or (n,) if it is steady."""
+        return torch.Size((self._rows.n, *self._data.shape[1:]))
+
+    def at(self, rows: Any) -> Self:
+        """The same prediction, with s chosen rows in place of all n.
+
+        Args:
+            rows: Indices, a slice, a dense or sparse matrix (s, n) of linear sensors, or ``model.sensors``.
+        """
+        part = copy.copy(self)
+        part._rows = sensors_of(self._rows, rows)
+        for name in ("mean", "stddev"):
+            vars(part).pop(name, None)
+        return part
+
+    @property
+    def mean_coordinates(self) -> Tensor:
+        """The mean in the model's global basis, shape (m, r, t). For steady fields t is 1."""
+        return self._combined(self.weights)
+
+    @lazy_property
+    def mean(self) -> Tensor:
+        """Shape (m, n, t), or (m, n)."""
+        return self._fields(self.weights)
+
+    @lazy_property
+    def stddev(self) -> Tensor:
+        """The standard deviation of each entry, in the shape of the mean."""
+        unit, (l, _, t) = self._data.unit, self._coordinates.shape
+        columns = side_by_side(self._coordinates) / unit
+        self._check_room(self.batch_shape, self._rows.n)
+
+        def deviations(rows: Tensor) -> Tensor:
+            snapshots = (rows @ columns).unflatten(-1, (l, t))
+            return torch.linalg.vector_norm(torch.einsum("...pl,nlt->...ntp", self.shapes, snapshots), dim=-1)
+
+        work = t * max(l, self.shapes[..., 0].numel())
+        shape = map_chunks(deviations, self._rows.matrix, work, self.shapes.dim() - 2)
+        return (unit * self.size[..., None, None] * shape).reshape(*self.batch_shape, *self.event_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        """The square of :attr:`stddev`."""
+        return self.stddev.square()
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Differentiable draws, shape (*sample_shape, m, n, t). Those at two targets are independent."""
+        shape = (*torch.Size(sample_shape), *self.batch_shape)
+        self._check_room(shape, self._rows.n)
+        z = torch.randn(*shape, self.shapes.shape[-2], dtype=self.weights.dtype, device=self.weights.device)
+        errors = torch.einsum("...p,...pl->...l", z, self.shapes)
+        return self._fields(self.weights + self.size.unsqueeze(-1) * errors)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """:meth:`rsample`, without a gradient."""
+        with torch.no_grad():
+            return self.rsample(sample_shape)
+
+    def average(self) -> "Fields":
+        """One field (n, t), with the mean and the variance of the equal mixture over all targets."""
+        return self.mixed(self.weights.reshape(-1, self.weights.shape[-1]), self.factor.flatten(0, -3))
+
+    @property
+    def factor(self) -> Tensor:
+        """size * shapes, shape (m, p, l)."""
+        return self.size[..., None, None] * self.shapes
+
+    def mixed(self, weights: Tensor, factors: Tensor) -> "Fields":
+        """The moments of the equal mixture of c laws, with weights (c, ..., l) and factors (c, ..., p, l)."""
+        mean = weights.mean(0)
+        rows = torch.cat([factors, (weights - mean).unsqueeze(-2)], -2).movedim(0, -3).flatten(-3, -2)
+        # This rotation keeps the covariance and its first derivative, where QR has none if the rank is low.
+        rows = torch.linalg.qr(rows.detach()).Q.mT @ rows
+        return self.with_law(mean, rows / math.sqrt(len(weights)))
+
+    def with_law(self, weights: Tensor, factor: Tensor) -> "Fields":
+        """Fields of the same snapshots and rows, with other weights (..., l) and another :attr:`factor`."""
+        fields = Fields(self._data, self._used, weights, torch.ones_like(weights[..., 0]), factor)
+        fields._rows = self._rows
+        return fields
+
+    def _combined(self, weights: Tensor) -> Tensor:
+        self._check_room(weights.shape[:-1], self._coordinates.shape[1])
+        return torch.tensordot(weights, self._coordinates, 1)
+
+    def _fields(self, weights: Tensor) -> Tensor:
+        self._check_room(weights.shape[:-1], self._rows.n)
+        if (
+            weights[..., 0].numel() > weights.shape[-1]
+        ):  # Then there are fewer snapshots to lift than results.
+            fields = torch.tensordot(weights, self._rows.lift(self._coordinates), 1)
+        else:
+            fields = self._rows.lift(self._combined(weights))
+        return fields.squeeze(-1) if self._data.steady else fields
+
+    def _check_room(self, batch: Sequence[int], rows: int) -> None:
+        shape, instead = (*batch, rows, self._coordinates.shape[-1]), "Ask for fewer, or use .at(rows)."
+        check_memory(shape, "The fields", instead, self.weights.device)

@@ -1,0 +1,178 @@
+"""The law of what sensors read: the predicted field there, its error, and the sensors' noise."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from pyro.poutine.runtime import get_plates
+from torch import Tensor
+
+from gps_torch.inputs import Array, as_real, as_tensor, broadcasts, check_memory
+from gps_torch.linalg.autograd import plain
+from gps_torch.linalg.dense import identity_like, log_det
+
+
+class Readings(TorchDistribution):
+    """A Gaussian law of readings (s, t), with a covariance of low rank plus a diagonal. ``observe`` makes it.
+
+    Args:
+        loc: The mean, shape (..., N), where N = s t.
+        factor: F (..., p, N). The part of the covariance that has low rank is F'F.
+        scale: The root of its diagonal part, shape (..., N).
+        seen: Which readings count, shape (..., N).
+        event_shape: (s, t), or (s,).
+        fields: From the mean (..., p) and a factor (..., p, p) of the multiples of F's rows, to the fields.
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+    has_rsample = True
+
+    def __init__(
+        self,
+        loc: Tensor,
+        factor: Tensor,
+        scale: Tensor,
+        seen: Tensor,
+        event_shape: Sequence[int],
+        fields: Callable[[Tensor, Tensor], Any],
+    ) -> None:
+        self._loc, self._factor, self._scale, self._seen, self._fields = loc, factor, scale, seen, fields
+        batch_shape = torch.broadcast_shapes(loc.shape, scale.shape, seen.shape)[:-1]
+        super().__init__(batch_shape, torch.Size(event_shape), validate_args=False)
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> constraints.Constraint:
+        """All real readings."""
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
+        """The same law, repeated. No work is repeated."""
+        expanded = copy.copy(self)
+        batch = torch.broadcast_shapes(self.batch_shape, batch_shape)
+        TorchDistribution.__init__(expanded, batch, self.event_shape, validate_args=False)
+        return expanded
+
+    @property
+    def mean(self) -> Tensor:
+        """The predicted readings."""
+        return self._shaped(self._loc)
+
+    @property
+    def variance(self) -> Tensor:
+        """That of each reading, with the noise."""
+        return self._shaped(self._factor.square().sum(-2) + self._scale.square())
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """That of the flattened readings, shape (m, s t, s t). No density needs it."""
+        shape = (*self.batch_shape, *[self.event_shape.numel()] * 2)
+        check_memory(shape, "The covariance", "Use variance or log_prob.", self._loc.device)
+        return (self._factor.mT @ self._factor + torch.diag_embed(self._scale.square())).expand(shape)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Differentiable draws of all readings, masked or not."""
+        shape, (p, size) = (*sample_shape, *self.batch_shape), self._factor.shape[-2:]
+        check_memory((*shape, size), "The draws", "Ask for fewer.", self._loc.device)
+        z = torch.randn(*shape, p + size, dtype=self._loc.dtype, device=self._loc.device)
+        errors = torch.einsum("...p,...pn->...n", z[..., :p], self._factor) + self._scale * z[..., p:]
+        return (self._loc + errors).unflatten(-1, self.event_shape)
+
+    def log_prob(self, value: Array) -> Tensor:
+        """The log-density of the readings (..., s, t) that are not masked."""
+        seen, triangle, _, misfit = self._solve(value)
+        constant = torch.where(seen, 2 * self._scale.log() + math.log(2 * math.pi), 0.0).sum(-1)
+        result = -(misfit + log_det(triangle) + constant) / 2
+        return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
+
+    def given(self, readings: Array) -> Any:
+        """The :class:`Fields` everywhere, at each target, given the readings (..., s, t)."""
+        _, triangle, inside, _ = self._solve(readings)
+        inverse = torch.linalg.solve_triangular(triangle, identity_like(triangle), upper=True)
+        return self._fields(torch.einsum("...pq,...q->...p", inverse, inside), inverse.mT)
+
+    def _solve(self, value: Array) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Minimise |(value - loc - F'z) / scale|^2 + |z|^2 by QR, since Woodbury's form would cancel.
+
+        Returns which readings count, R, R z, and the minimum.
+        """
+        value, seen = self._checked(value)
+        whitened = self._factor * (seen / self._scale).unsqueeze(-2)
+        prior = identity_like(whitened.mT).expand(*whitened.shape[:-1], -1)
+        q, triangle = torch.linalg.qr(torch.cat([whitened, prior], -1).mT)
+        residual = (torch.where(seen, value, 0.0) - self._loc) * (seen / self._scale)
+        residual = torch.nn.functional.pad(residual, (0, prior.shape[-1]))
+        inside = torch.einsum("...np,...n->...p", q, residual)
+        misfit = (residual - torch.einsum("...np,...p->...n", q, inside)).square().sum(-1)
+        return seen, triangle, inside, misfit
+
+    def _checked(self, readings: Array) -> tuple[Tensor, Tensor]:
+        """The flat readings, and which of them count."""
+        value, seen, axes = as_real(readings, "readings").to(self._loc), self._seen, len(self.event_shape)
+        if value.shape[-axes:] != self.event_shape or not broadcasts(value.shape[:-axes], self.batch_shape):
+            raise ValueError(
+                f"readings must have shape {tuple(self.event_shape)}, one row a sensor, after any batch "
+                f"axes that fit {tuple(self.batch_shape)}; got {tuple(value.shape)}. If they are at some "
+                "times only, pass times= to observe."
+            )
+        if isinstance(readings, np.ma.MaskedArray):
+            seen = seen & torch.as_tensor(~np.ma.getmaskarray(readings), device=seen.device).flatten(-axes)
+        value = value.flatten(-axes)
+        if plain(seen & ~value.isfinite()).any():
+            raise ValueError(
+                "readings holds NaN or infinity that is not masked. To leave such readings out, pass "
+                "mask=readings.isfinite() to observe."
+            )
+        shape = (
+            *torch.broadcast_shapes(self._scale.shape, seen.shape, self._loc.shape),
+            self._factor.shape[-2],
+        )
+        check_memory(shape, "The error's shapes at the sensors", "Pass fewer targets.", value.device, 5)
+        return value, seen
+
+    def _shaped(self, flat: Tensor) -> Tensor:
+        return flat.expand(*self.batch_shape, -1).unflatten(-1, self.event_shape)
+
+
+def as_noise(noise: Array, sensors: int, batch_shape: torch.Size) -> Tensor:
+    """Standard deviations (..., sensors or 1). A tensor that was drawn in Pyro's plates has their axes."""
+    deviations = as_tensor(noise, "noise")
+    if (plain(deviations) < 0).any():
+        raise ValueError(
+            f"noise is a standard deviation, and cannot be negative; got {plain(deviations).min()}."
+        )
+    shape = deviations.shape
+    plates = {plate.dim: plate.size for plate in get_plates() if plate.dim is not None}
+    drawn = isinstance(noise, Tensor) and 0 < len(shape) <= -min(plates, default=0)
+    drawn = drawn and all(shape[axis] in (1, plates.get(axis)) for axis in range(-len(shape), 0))
+    if drawn and shape[-1] == sensors > 1:
+        raise ValueError(
+            f"The last axis of noise may stand for the {sensors} sensors, or for a plate of that size. "
+            "For the sensors pass a list, or noise[None]; for the plate, noise[..., None]."
+        )
+    if not drawn and shape[-1:] in ((1,), (sensors,)) and broadcasts(shape[:-1], batch_shape):
+        return deviations
+    if drawn or (len(shape) <= len(batch_shape) and shape == batch_shape[len(batch_shape) - len(shape) :]):
+        return deviations.unsqueeze(-1)
+    raise ValueError(
+        f"noise must be a number, or have one entry for each of the {sensors} sensors or for each of the "
+        f"targets {tuple(batch_shape)}; got shape {tuple(shape)}."
+    )
+
+
+def as_mask(mask: Array | None, event_shape: torch.Size, batch_shape: torch.Size, like: Tensor) -> Tensor:
+    """Which readings count, shape (..., s t)."""
+    flags = like.new_ones(()) if mask is None else as_tensor(mask, "mask").to(like.device)
+    flags, axes = flags.expand(event_shape) if flags.dim() == 0 else flags, len(event_shape)
+    fits = flags.dim() >= axes and all(
+        a in (1, b) for a, b in zip(flags.shape[-axes:], event_shape, strict=True)
+    )
+    if not fits or not broadcasts(flags.shape[:-axes], batch_shape) or plain(flags * (1 - flags)).any():
+        raise ValueError(
+            f"mask must be True where a reading counts, in the readings' shape {tuple(event_shape)}; "
+            f"got shape {tuple(flags.shape)}" + (", but other values." if fits else ".")
+        )
+    return (flags > 0).expand(*flags.shape[:-axes], *event_shape).flatten(-axes)

@@ -1,0 +1,229 @@
+"""The training snapshots, as coordinates in a global basis."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from gps_torch.inputs import (
+    Array,
+    as_constant,
+    as_number,
+    as_real,
+    as_sparse,
+    as_tensor,
+    check_stack_shape,
+    unwrapped,
+)
+from gps_torch.linalg.dense import chunks
+from gps_torch.storage.basis import DenseBasis
+from gps_torch.storage.compression import GrowingBasis
+from gps_torch.storage.out_of_core import fetched, is_out_of_core
+from gps_torch.storage.pod import warn_if_wide
+
+Snapshots = Array | Iterable[Array]
+
+TOLERANCE = 1e-10
+"""The default. It is far below any error of interpolation, yet drops the directions that are rounding."""
+
+LEAST_TOLERANCE = 1e-14
+"""Below this, the rounding of the projection itself would be taken for new directions."""
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSnapshots:
+    """l matrices S_i = Q C_i, with Q' M Q = I. It never changes, so that copies of a model can share it.
+
+    Attributes:
+        basis: Q.
+        coordinates: The C_i, shape (l, r, t).
+        steady: Whether the S_i came as vectors. Then t is 1.
+        product: M, or None for the identity.
+        tolerance: The share of its norm that an S_i may lose, or None for the default.
+        lost: The largest share that one did lose.
+        on_disk: Whether Q lies in a temporary file.
+    """
+
+    basis: DenseBasis
+    coordinates: Tensor
+    steady: bool
+    product: scipy.sparse.csr_array | None
+    tolerance: float | None
+    lost: float
+    on_disk: bool = False
+
+    @classmethod
+    def read(
+        cls,
+        snapshots: Snapshots,
+        name: str,
+        count: int,
+        product: Any,
+        tolerance: float | None,
+        old: Self | None = None,
+    ) -> Self:
+        """Check and compress the snapshots of ``count`` points, one at a time, after any ``old`` ones."""
+        tolerance, lost = _checked_tolerance(tolerance), 0.0
+        blocks: list[Tensor] = []
+        for matrix, lazy in _matrices(snapshots, name, count, old.shape if old else None):
+            if not blocks:
+                n, steady, device = len(matrix), matrix.dim() == 1, matrix.device
+                product = _checked_product(product, n)
+                on_disk = lazy or (old is not None and old.on_disk)
+                growing = GrowingBasis(n, product, on_disk)
+                if old is not None:
+                    blocks, lost, device = list(old.coordinates.cpu()), old.lost, old.coordinates.device
+                    for part in chunks(old.basis.rank, n, device):
+                        growing.append(old.basis.matrix[:, part].cpu())
+            allowed = tolerance or max(TOLERANCE, torch.finfo(matrix.dtype).eps)
+            block, share = growing.absorb(matrix.reshape(n, -1), allowed)
+            blocks.append(block)
+            lost = max(lost, share)
+        basis = DenseBasis(growing.matrix.to(device))
+        if basis.rank == 0:
+            raise ValueError(f"All {name} are zero, so there is nothing to predict. Check the load.")
+        coordinates = torch.nn.utils.rnn.pad_sequence(blocks, batch_first=True).to(device)
+        return cls(basis, coordinates, steady, product, tolerance, lost, on_disk)
+
+    def extended(self, snapshots: Snapshots, name: str, count: int) -> Self:
+        """These snapshots, followed by those of ``count`` more points. Q only gains columns."""
+        return self.read(snapshots, name, count, self.product, self.tolerance, self)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one point's snapshots: (n, t), or (n,)."""
+        return (self.basis.n,) if self.steady else (self.basis.n, self.coordinates.shape[-1])
+
+    @cached_property
+    def unit(self) -> float:
+        """The size of the coordinates. Squares are taken in this unit, so that none overflows."""
+        return float(self.coordinates.abs().max())
+
+    @cached_property
+    def root(self) -> Tensor:
+        """F (l, q), with q <= l, for which F F' is the Gram matrix of the flattened S_i / unit."""
+        with torch.inference_mode(False):
+            return torch.linalg.qr(self.coordinates.flatten(1).mT / self.unit, mode="r").R.mT
+
+    @cached_property
+    def bases(self) -> Any:
+        """The S_i as they are kept, shape (l, *shape). They are formed at first use, unless Q is on disk."""
+        return self if self.on_disk else self.basis.lift(self.coordinates).reshape(-1, *self.shape)
+
+    def gap(self, i: int, j: int) -> float:
+        """The relative difference of two points' snapshots, beyond what the compression may have made."""
+        first, second, gap = (float(v.norm()) for v in (*self.root[[i, j]], self.root[i] - self.root[j]))
+        return max(0.0, gap / max(first, second, math.ulp(0)) - 2 * self.lost)
+
+    def check_same(self, snapshots: Snapshots, name: str) -> None:
+        """Refuse other snapshots than these. Only a sample of their rows is compared."""
+        if snapshots is self.__dict__.get("bases"):
+            return
+        rows, allowed = slice(None, None, max(1, self.basis.n // 64)), max(1e-4, 100 * self.lost)
+        own = self.basis.matrix[rows] @ self.coordinates / self.unit
+        given = [m[rows].to(own) for m, _ in _matrices(snapshots, name, len(own), self.shape)]
+        if (torch.stack(given).view(own.shape) / self.unit - own).norm() > allowed * own.norm():
+            raise ValueError(
+                f"{name} does not hold the model's training snapshots: pass model.train_targets. "
+                "To train on other data, call model.set_train_data first."
+            )
+
+    def to(self, device: torch.device) -> Self:
+        """The same snapshots on a device."""
+        coordinates = self.coordinates.to(device)
+        if coordinates is self.coordinates:
+            return self
+        return replace(self, basis=self.basis.to(device), coordinates=coordinates, on_disk=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self
+
+
+def _matrices(
+    snapshots: Any, name: str, count: int, shape: tuple[int, ...] | None
+) -> Iterator[tuple[Tensor, bool]]:
+    """Each point's checked snapshots in their own precision, and whether they came from out of core."""
+    found = 0
+    for item in map(unwrapped, _items(unwrapped(snapshots), name, count)):
+        label, lazy, found = f"{name}[{found}]", is_out_of_core([item]), found + 1
+        if found > count:
+            raise ValueError(f"{name} holds more than {count} items for {count} points; give one a point.")
+        matrix = as_constant(as_real(fetched(item) if lazy else item, label), name)
+        as_tensor(matrix, label)
+        if matrix.dim() not in (1, 2) or matrix.numel() == 0:
+            raise ValueError(
+                f"{label} must have shape (n, t), one state a column, or (n,) for a steady field; got "
+                f"{tuple(matrix.shape)}. Flatten a grid, and stack the components of a vector field."
+            )
+        if shape is None:
+            shape = tuple(matrix.shape)
+            warn_if_wide(shape, label)
+        if matrix.shape != shape:
+            fix = (
+                "Interpolate all runs to the same times, or cut them to the shortest. For bases alone, "
+                "from_snapshots takes runs of any length."
+                if len(matrix) == shape[0]
+                else "Use one mesh, and make each state a column."
+            )
+            raise ValueError(f"{label} has shape {tuple(matrix.shape)}, but the others have {shape}. {fix}")
+        yield matrix, lazy
+    if found != count:
+        raise ValueError(f"{name} holds {found} items for {count} points; give one a point.")
+
+
+def _items(snapshots: Any, name: str, count: int) -> Iterable[Any]:
+    """The points' snapshots, unread."""
+    if getattr(snapshots, "dtype", None) == np.dtype(object) and np.squeeze(snapshots).ndim <= 1:
+        return np.ravel(snapshots)  # A MATLAB cell array, or a series of matrices.
+    if hasattr(snapshots, "space"):  # One pyMOR VectorArray holds a steady field for each point.
+        return (vector.to_numpy()[:, 0] for vector in snapshots)
+    if shape := tuple(getattr(snapshots, "shape", ())):
+        if len(shape) == 2 and shape[0] != count:
+            raise ValueError(
+                f"{name} has shape {shape} for {count} points, but steady fields must be (l, n), one a "
+                "row: transpose them if they are columns. With t times, give (l, n, t)."
+            )
+        if len(shape) != 2:
+            check_stack_shape(shape, name, count, "t")
+        return snapshots if is_out_of_core([snapshots]) else as_real(snapshots, name)
+    if not isinstance(snapshots, Iterable) or isinstance(snapshots, str):
+        raise ValueError(
+            f"{name} must be (l, n, t), (l, n), or a list of one array a point; got {snapshots!r}."
+        )
+    return snapshots
+
+
+def _checked_tolerance(tolerance: float | None) -> float | None:
+    if tolerance is not None and not LEAST_TOLERANCE <= (tolerance := as_number(tolerance, "tolerance")) < 1:
+        raise ValueError(
+            f"tolerance is a relative error, from {LEAST_TOLERANCE} to under 1; got {tolerance}."
+        )
+    return tolerance
+
+
+def _checked_product(product: Any, n: int) -> scipy.sparse.csr_array | None:
+    """A copy of a symmetric matrix (n, n), which may come as its diagonal or as a pyMOR operator."""
+    if product is None:
+        return None
+    matrix = as_sparse(product.assemble().matrix if hasattr(product, "assemble") else product, "product")
+    if matrix.shape == (n, 1):
+        matrix = scipy.sparse.diags_array(matrix.toarray()[:, 0], format="csr")
+    if matrix.shape != (n, n):
+        raise ValueError(
+            f"product must have shape {(n, n)}, as the snapshots have n rows; got {matrix.shape}."
+        )
+    if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max() or (matrix.diagonal() <= 0).any():
+        raise ValueError(
+            "product must be symmetric and positive definite. Give the mass matrix as it was assembled, "
+            "with no rows cleared for Dirichlet nodes."
+        )
+    return scipy.sparse.csr_array((matrix + matrix.T) / 2)
