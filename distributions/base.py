@@ -1,6 +1,7 @@
 """What all distributions of subspaces share."""
 
 import copy
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from types import FunctionType
@@ -150,6 +151,9 @@ class SubspaceDistribution(TorchDistribution):
         """Check bases that are to be scored, and return orthonormal ones of the same subspaces."""
         given = self._shaped(value, name)
         bases = given.to(self._like)
+        pairs = torch.broadcast_shapes(bases.shape, self.batch_shape + self.event_shape)
+        if math.prod(pairs) > max(bases.numel(), math.prod(self.batch_shape + self.event_shape)):
+            check_memory(pairs, f"{name}, paired with the batch", "Pass fewer at a time.", bases.device)
         if self._validate_args:
             check_finite(bases, name)
         factor = orthonormal_factor(bases)

@@ -45,3 +45,7 @@ def test_snapshots_may_be_arrays_of_any_lengths_or_pymors():
 def test_bad_snapshots_are_named(snapshots, k, message):
     with pytest.raises(ValueError, match=message):
         from_snapshots(X, snapshots, k)
+
+
+def test_bounds_reach_the_fit(few_draws):
+    assert 2 <= from_snapshots(X, STATES, 3, bounds=(2.0, 2.1)).covar_module.lengthscale.item() <= 2.1 + 1e-9

@@ -1,13 +1,15 @@
 """Other ways to predict a subspace at new parameters."""
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from torch import Tensor
 
 from gps_torch import grassmann
 from gps_torch.baselines.base import Baseline
-from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme
+from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme, distances
 from gps_torch.inputs import Array, as_bases, as_constant, as_number, as_tensor, check_memory
 from gps_torch.linalg.dense import side_by_side
 from gps_torch.models.scalar import ScalarGP
@@ -88,12 +90,13 @@ class TangentGP(SubspacePredictor):
     """A Gaussian process on the entries of the tangent vectors at one training subspace.
 
     The reference is the medoid, which keeps the tangents short. The process has an RBF kernel and an
-    estimated constant mean, and the prediction is the exponential of its posterior mean.
+    estimated constant mean, and the prediction is the exponential of its posterior mean. Tangents are
+    continued past a right angle where that lowers the leave-one-out error.
 
     Args:
         train_x: Shape (l, d) or (l,).
         train_bases: Shape (l, n, k), or a list of (n, k) bases.
-        lengthscale: In the unit box of ``train_x``. By default the one, from 0.03 to 10, with the least
+        lengthscale: In the unit box of ``train_x``. By default the one, up to 10, with the least
             leave-one-out error in the tangent space.
 
     Attributes:
@@ -111,20 +114,26 @@ class TangentGP(SubspacePredictor):
         self.global_basis, known = factor_bases(bases)
         spread = torch.stack([grassmann.angles_between(one, known).square().sum() for one in known])
         self.reference = int(spread.argmin())
-        self._origin, tangents = known[self.reference], grassmann.log(known[self.reference], known).flatten(1)
-        candidates = [0.03 * 1.1**step for step in range(62)]
-        self.lengthscale = lengthscale or min(candidates, key=lambda value: self._loo_error(value, tangents))
-        self._tangents, self._process = tangents, self._scalar_gp(self.lengthscale)
+        self._origin = known[self.reference]
+        shortest = grassmann.log(self._origin, known)
+        branches = [shortest.flatten(1), _continued(shortest, self.design.points, self.reference).flatten(1)]
+        lowest = min(0, math.floor(math.log(1 / len(known) / 0.03, 1.1)))
+        scales = [lengthscale] if lengthscale else [0.03 * 1.1**step for step in range(lowest, 62)]
+        _, branch, self.lengthscale = min(
+            (error, branch, scale)
+            for scale in scales
+            for branch, error in enumerate(self._loo_errors(scale, branches))
+        )
+        self._tangents, self._process = branches[branch], self._scalar_gp(self.lengthscale)
 
     def _scalar_gp(self, lengthscale: float) -> ScalarGP:
         process = ScalarGP(self.design.points).requires_grad_(False)
         process.constant_mean, process.covar_module.lengthscale = True, lengthscale
         return process
 
-    def _loo_error(self, lengthscale: float, tangents: Tensor) -> float:
-        return float(
-            (self._scalar_gp(lengthscale).kriging().leave_one_out()[0] @ tangents - tangents).square().sum()
-        )
+    def _loo_errors(self, lengthscale: float, branches: list[Tensor]) -> list[float]:
+        weights = self._scalar_gp(lengthscale).kriging().leave_one_out()[0]
+        return [float((weights @ tangents - tangents).square().sum()) for tangents in branches]
 
     def coordinates(self, test_x: Array) -> Tensor:
         weights = self._process.interpolate(self.design.box(self.points(test_x))).weights
@@ -135,6 +144,23 @@ class TangentGP(SubspacePredictor):
         if "_dual" in state:  # Release 0.1 kept the kriging coefficients.
             self._process = self._scalar_gp(self.lengthscale)
             self._tangents = state["_mean"] + self._process.train_correlation() @ state["_dual"]
+
+
+def _continued(tangents: Tensor, points: Tensor, reference: int) -> Tensor:
+    """Add to each angle of the tangents (l, r, k) the multiple of pi that best follows a neighbour's.
+
+    The shortest tangent jumps where an angle passes pi / 2, although the subspace moves smoothly.
+    """
+    tree = minimum_spanning_tree(distances(points, points).cpu().numpy())
+    order, parents = breadth_first_order(tree, reference, directed=False)
+    tangents = tangents.clone()
+    for i in order[1:]:
+        previous = tangents[parents[i]]
+        # An angle of zero has no direction of its own, so it takes the neighbour's.
+        left, angles, right = torch.linalg.svd(tangents[i] + 1e-10 * previous, full_matrices=False)
+        turns = (((left.mT @ previous @ right.mT).diagonal() - angles) / math.pi).round()
+        tangents[i] += math.pi * (left * turns) @ right
+    return tangents
 
 
 class GlobalPOD(SubspacePredictor):

@@ -13,7 +13,8 @@ Result = TypeVar("Result")
 
 FIRST_ORDER = (
     "This result has first derivatives only, so second derivatives and create_graph=True cannot pass "
-    "through it. For a Hessian, take finite differences of the gradient."
+    "through it. For a Hessian, take finite differences of the gradient. In place of a Laplace "
+    "approximation, use AutoMultivariateNormal or NUTS."
 )
 
 

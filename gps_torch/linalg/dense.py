@@ -67,7 +67,10 @@ def triangular_inverse(tril: Tensor) -> Tensor:
 
 
 def cholesky_inverse(tril: Tensor) -> Tensor:
-    """The inverse of ``tril @ tril.mT``, as a product that keeps it positive semi-definite."""
+    """The inverse of ``tril @ tril.mT``, as a product that keeps it positive semi-definite.
+
+    ``torch.cholesky_inverse`` has a wrong derivative in forward mode.
+    """
     root = triangular_inverse(tril)
     return root.mT @ root
 

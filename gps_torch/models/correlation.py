@@ -1,7 +1,10 @@
 """From a GPyTorch kernel to correlations."""
 
 import math
+import threading
 import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
 
 import gpytorch
 import torch
@@ -9,9 +12,13 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, RBFKernel
 from gpytorch.priors import Prior
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from gps_torch.linalg.autograd import first_order, plain, tracked
 from gps_torch.models.attachments import register_assigned_priors, sync_priors
+
+_GPYTORCH = threading.RLock()
+"""GPyTorch's settings are global, and its kernels change their own attributes during a call."""
 
 AT_A_TRAINING_POINT = (
     "At a training point this model has first derivatives only. For second derivatives there, give it a "
@@ -102,6 +109,24 @@ def correlation(kernel: Kernel, first: Tensor, second: Tensor | None = None) -> 
         # The common case is written out: GPyTorch's version waits for the device, and is slower.
         steps = first.unsqueeze(-2) - (first if second is None else second).unsqueeze(-3)
         return (steps / kernel.lengthscale).square().sum(-1).mul(-0.5).exp()
+    # Trace mode avoids GPyTorch's own backward passes, whose second derivatives are wrong.
+    moving = tracked(first) or (second is not None and tracked(second))
+    with _GPYTORCH, gpytorch.settings.trace_mode(True), _PlainDistances() if moving else nullcontext():
+        return _normalised(kernel, first, second)
+
+
+class _PlainDistances(TorchFunctionMode):
+    """``torch.cdist``, which the Matern kernels call, has no forward mode and no second derivative."""
+
+    def __torch_function__(
+        self, func: Callable, _: object, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
+        if func is torch.cdist and (kwargs or {}).get("p", args[2] if len(args) > 2 else 2) == 2:
+            return (args[0].unsqueeze(-2) - args[1].unsqueeze(-3)).square().sum(-1).clamp_min(1e-30).sqrt()
+        return func(*args, **(kwargs or {}))
+
+
+def _normalised(kernel: Kernel, first: Tensor, second: Tensor | None) -> Tensor:
     if second is None:
         covariance = kernel(first).to_dense()
         covariance = (covariance + covariance.mT) / 2

@@ -12,6 +12,7 @@ from gps_torch.linalg.autograd import tracked, transformed
 from gps_torch.linalg.dense import (
     block_precision,
     cholesky,
+    cholesky_inverse,
     diagonal_blocks,
     known_cholesky,
     log_det,
@@ -169,7 +170,7 @@ class ExactFolds(Folds):
         """
         covariance = self.covariance
         n, k, tril = covariance.n, covariance.k, covariance.state.precision_tril
-        own = log_det(cholesky(diagonal_blocks(torch.cholesky_inverse(tril), k)))
+        own = log_det(cholesky(diagonal_blocks(cholesky_inverse(tril), k)))
         folds = torch.arange(len(own), device=own.device)
         without = map_chunks(lambda part: log_det(covariance.precision_trils(part)), folds, tril.numel())
         return (n * own - k * (n * covariance.noise.log() + log_det(tril) + own - without)) / 2

@@ -62,6 +62,10 @@ class LocalSubspaceGP(SubspaceModel):
 
     def posterior(self, points: Tensor) -> SubspacePosterior:
         shape, points = points.shape[:-1], points.flatten(0, -2)
+        size = min(self.neighbors, len(self.used))
+        check_memory(
+            (len(points), size, size), "The neighbourhoods", "Pass fewer targets.", self.device, copies=4
+        )
         near = self._nearest(points, self.neighbors)
         covariance = self._conditional(self.data.basis, self.train_coordinates, near, near, points, False)
         check_correlations(covariance.noise)

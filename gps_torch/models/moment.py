@@ -112,7 +112,7 @@ class MomentCovariance(PredictiveCovariance):
         leave_out: bool,
     ) -> None:
         l, q, k = data.inside.shape
-        self.data, self.weights, self.spread = data, weights, (variance / (l - leave_out)).sqrt()
+        self.data, self.weights, self.spread = data, weights, (variance / (l - int(leave_out))).sqrt()
         self.root, self.leave_out = triangular_inverse(scalar.tril), leave_out
         self.shared = None if leave_out else self._second_term(self.root)
         unresolved = (self.root @ data.outside).square().sum() / l

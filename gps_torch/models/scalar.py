@@ -186,7 +186,7 @@ class ScalarGP(GP):
         check_memory(
             shape, "The correlations", "Pass fewer points at a time.", first.device, 3 * first.shape[-1]
         )
-        with self.lock:  # GPyTorch's kernels change their own attributes during a call.
+        with self.lock:
             return correlation(self.covar_module, first, second)
 
     def train_correlation(self, points: Tensor | None = None) -> Tensor:

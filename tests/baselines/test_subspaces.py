@@ -124,3 +124,14 @@ X, BASES = design(5, 2), curved(design(5, 2))
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("padding", [0, 3])
+def test_the_tangent_gp_follows_a_subspace_past_a_right_angle(padding):
+    def planes(x):
+        first = np.stack([np.cos(x), np.sin(x), 0 * x, 0 * x], -1)
+        both = np.stack([first, np.stack([0 * x, 0 * x, np.cos(x / 3), np.sin(x / 3)], -1)], -1)
+        return np.pad(both, ((0, 0), (0, padding), (0, 0)))
+
+    x = np.linspace(0, 6, 40)
+    assert distance(TangentGP(x, planes(x))(x[1:] - 0.07), planes(x[1:] - 0.07)).max() < 1e-4

@@ -159,3 +159,14 @@ def test_uniform_law_is_the_macg_of_the_identity():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_the_variance_is_the_mean_squared_distance_of_the_draws():
+    factor = torch.randn(2, 7, 3, dtype=torch.float64)
+    for law in (
+        MACG(2, cov_factor=factor, noise=0.05),
+        MACG(1, factor[:, :2] @ factor[:, :2].mT),
+        GrassmannUniform(5, 2),
+    ):
+        wanted = distance(law.sample((4000,)), law.mean).square().mean(0)
+        torch.testing.assert_close(law.variance, wanted, rtol=0.08, atol=0)

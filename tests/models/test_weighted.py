@@ -1,11 +1,21 @@
 import copy
+import warnings
 
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
 
-from gps_torch import SubspaceGP, WeightedSubspaceGP, criteria, fit, from_snapshots, pod, problems
+from gps_torch import (
+    SubspaceGP,
+    WeightedSubspaceGP,
+    criteria,
+    fit,
+    from_snapshots,
+    pod,
+    problems,
+    select_next,
+)
 from tests.support import (
     assert_same_predictions,
     correlations,
@@ -158,3 +168,12 @@ def test_paths_and_likelihoods_are_refused():
         fit(model, criteria.MarginalLikelihood)
     with pytest.raises(ValueError, match="needs a WeightedSubspaceGP"):
         criteria.LeaveOneOutReconstruction(make_model("dense"))
+
+
+def test_the_second_moments_radius_says_what_it_means(few_draws):
+    model = make_model("weighted")
+    with pytest.warns(UserWarning, match="aims at the snapshots"):
+        model(targets(2, 2)).radius()
+    with warnings.catch_warnings(action="error"):
+        select_next(model, targets(2, 2))
+        make_model("weighted", method="plain")(targets(2, 2)).radius()

@@ -264,3 +264,29 @@ def test_files_of_version_1_open(kind):
     assert_same_predictions(loaded, model, tolerance=1e-7)
     assert gap(loaded.train_targets, model.train_targets) < 1e-9
     assert len(list(loaded.named_priors())) == len(list(model.named_priors()))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_mode_and_is_never_more_open(mode, path, monkeypatch):
+    path.touch()
+    path.chmod(mode)
+    seen = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: seen.append(os.fstat(descriptor).st_mode & 0o777))
+    save(make_model("dense"), path)
+    assert path.stat().st_mode & 0o777 == mode
+    assert [one & ~mode for one in seen] == [0]
+
+
+def test_no_private_name_is_written_and_those_of_older_files_are_read(path):
+    model = make_model("dense", kernels.RBFKernel(lengthscale_prior=priors.LogNormalPrior(-1.0, 0.5)))
+    save(model, path)
+    with zipfile.ZipFile(path) as contents:
+        members = {name: contents.read(name) for name in contents.namelist()}
+    assert not [name for name in members if "._" in name]
+    for prefix in ("_transformed_", "_buffered_"):
+        with zipfile.ZipFile(path, "w") as contents:
+            for name, data in members.items():
+                data = data.replace(b"_prior.", f"_prior.{prefix}".encode()) if name == "model.json" else data
+                contents.writestr(name.replace("_prior.", f"_prior.{prefix}"), data)
+        assert_same_models(model, load(path))
