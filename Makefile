@@ -9,8 +9,10 @@ QUICK := gps_torch tests/released tests/distributions/test_macg.py \
 	$(addprefix tests/models/test_,theorem.py protocol.py inputs.py) \
 	$(addprefix tests/rom/test_,parametric.py system.py reduced.py) \
 	$(addprefix tests/test_,fitting.py criteria.py grassmann.py snapshots.py)
+OLDEST := $(shell sed -n 's/^ *\(gpytorch\|pyro-ppl\|numpy\|scipy\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg)
+PRIVATE := tests/saving tests/released tests/boundary/test_kernels_and_priors.py distributions/reparam.py
 
-.PHONY: demo test pytest quick lint docs tutorials benchmark
+.PHONY: demo test pytest quick oldest lint docs tutorials benchmark
 
 demo: .venv/.demo
 	$(BIN)/python -m gps_torch.demo $(ARGS)
@@ -23,6 +25,11 @@ pytest: .venv/.dev
 
 quick: .venv/.dev
 	$(PYTEST) $(QUICK) $(ARGS)
+
+# The first versions that setup.cfg allows, laid over the pinned ones. These tests meet their private names.
+oldest: .venv/.dev
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/oldest $(OLDEST)
+	PYTHONPATH=build/oldest $(SERIAL) $(BIN)/python -m pytest -p no:cacheprovider $(or $(ARGS),$(PRIVATE))
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -60,6 +60,8 @@ class SubspacePosterior(MACG):
 
     def principal_components(self, t: int) -> tuple[Tensor, Tensor]:
         """The t leading directions (m, n, t) and their variances (m, t), descending, less the noise."""
+        t = check_count(t, "t", 1, self._covariance.highest_rank)
+        self.basis.check_lift(self._covariance.noise.shape, t, self._like.device)  # Before the long solve.
         vectors, values = self.principal_coordinates(t)
         return self.basis.lift(vectors), values
 

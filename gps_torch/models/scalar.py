@@ -180,12 +180,9 @@ class ScalarGP(GP):
 
     def correlation(self, first: Tensor, second: Tensor | None = None) -> Tensor:
         """The correlations between checked points (..., l, d) and (..., m, d), without the nugget."""
+        _check_pairs(first, first if second is None else second)
         if self.scales_inputs:
             first, second = self.unit_points(first), None if second is None else self.unit_points(second)
-        shape = (*first.shape[:-1], (first if second is None else second).shape[-2])
-        check_memory(
-            shape, "The correlations", "Pass fewer points at a time.", first.device, 3 * first.shape[-1]
-        )
         with self.lock:
             return correlation(self.covar_module, first, second)
 
@@ -236,6 +233,7 @@ class ScalarGP(GP):
 
     def interpolate_from(self, train: Tensor, kriging: Kriging, points: Tensor) -> Interpolation:
         """The same, given only the training points (..., s, d) whose factored correlations these are."""
+        _check_pairs(train, points)
         hits = coincide(train, points) if self.raw_nugget is None else None
         if hits is not None and tracked(points) and plain(hits).any():
             points = first_order(points, AT_A_TRAINING_POINT)  # The noise is pinned there, curvature and all.
@@ -312,3 +310,8 @@ class ScalarGP(GP):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state | {"lock": threading.RLock()})
+
+
+def _check_pairs(first: Tensor, second: Tensor) -> None:
+    shape, d = (*first.shape[:-1], second.shape[-2]), first.shape[-1]
+    check_memory(shape, "The correlations", "Pass fewer points at a time.", first.device, copies=3 * d)

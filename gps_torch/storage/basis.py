@@ -1,6 +1,7 @@
 """The global basis Q, in whose coordinates the models work."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -48,6 +49,10 @@ class GlobalBasis(ABC):
     def to(self, device: torch.device) -> Self:
         """The same basis, for coordinates on another device."""
 
+    def check_lift(self, batch: Sequence[int], p: int, device: torch.device) -> None:
+        """Refuse a result (*batch, n, p) that cannot fit in memory."""
+        check_memory((*batch, self.n, p), "The result", "Ask for fewer targets, or for coordinates.", device)
+
     def require_memory(self, what: str) -> None:  # noqa: B027
         """Refuse work that needs n-sized tensors, if the bases are too large for that."""
 
@@ -82,8 +87,7 @@ class DenseBasis(GlobalBasis):
         return self._matrix
 
     def lift(self, coordinates: Tensor) -> Tensor:
-        shape = (*coordinates.shape[:-2], self.n, coordinates.shape[-1])
-        check_memory(shape, "The result", "Ask for fewer targets, or for coordinates.", coordinates.device)
+        self.check_lift(coordinates.shape[:-2], coordinates.shape[-1], coordinates.device)
         # With the coordinates on the left, the whole batch is one matrix product.
         return (coordinates.mT.contiguous() @ self._matrix.mT).mT
 

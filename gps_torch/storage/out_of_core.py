@@ -112,6 +112,9 @@ class DaskBasis(GlobalBasis):
     def split(self, bases: Tensor) -> tuple[Tensor, Tensor]:
         raise _refusal("Scoring a subspace")
 
+    def check_lift(self, batch: Sequence[int], p: int, device: torch.device) -> None:
+        """Any size will do, since the result is lazy."""
+
     def require_memory(self, what: str) -> None:
         raise _refusal(what)
 

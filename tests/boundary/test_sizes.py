@@ -32,7 +32,7 @@ def test_too_many_draws_targets_and_entries(kind):
     with pytest.raises(ValueError, match=SIZE):
         build(kind)(TARGETS).rsample((10**9,))
     with pytest.raises(ValueError, match=SIZE):
-        build(kind)(TARGETS[0].expand(10**8, 2))
+        build(kind)(TARGETS[0].expand(10**7, 2))
     with pytest.raises(ValueError, match=SIZE):
         _ = build(kind, X, torch.randn(8, 20_000, 3))(torch.rand(5_000, 2)).mean
 
