@@ -29,6 +29,7 @@ quick: .venv/.dev
 # The first versions that setup.cfg allows, laid over the pinned ones. These tests meet their private names.
 oldest: .venv/.dev
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/oldest $(OLDEST)
+	$(BIN)/python -m pip install --quiet --upgrade --target build/oldest jaxtyping  # GPyTorch 1.15.0 imports it.
 	PYTHONPATH=build/oldest $(SERIAL) $(BIN)/python -m pytest -p no:cacheprovider $(or $(ARGS),$(PRIVATE))
 
 lint: .venv/.dev
