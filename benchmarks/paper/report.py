@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -17,19 +18,13 @@ MEASURES = {
     "h2-standard": "Relative H2 error, standard form",
 }
 
-COLOURS = {
-    "local": "black",
-    "gps": "tab:blue",
-    "gps-fit": "tab:cyan",
-    "weighted": "tab:green",
-    "global": "tab:gray",
-    "subspace": "tab:orange",
-    "tangent": "tab:olive",
-    "manifold": "tab:purple",
-    "matrix": "tab:red",
+CURVES = {
+    "local": ("a basis computed at each point", {"color": "0.75", "linewidth": 5}),
+    "global": ("global POD", {"color": "0.3", "linestyle": ":"}),
+    "subspace": ("subspace interpolation", {"color": "tab:orange"}),
+    "gps": ("the paper's model", {"color": "tab:blue"}),
 }
-
-ON_TOP = ("gps", "weighted")
+"""The methods that the figures compare, from the bottom layer up. The tables have all."""
 
 Results = dict[str, dict[str, dict]]
 """What was measured, by set-up and then by method."""
@@ -126,27 +121,37 @@ def _circle_figure(circle: dict) -> Figure:
 def _figure(results: Results, measure: str) -> Figure | None:
     if not (results := _having(results, measure)):
         return None
-    figure = Figure(figsize=(max(7.5, 3.6 * len(results)), 4.2), layout="constrained")
+    figure = Figure(figsize=(max(7.5, 3.6 * len(results)), 3.2), layout="constrained")
     panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
     for axes, (setup, found) in zip(panels, results.items(), strict=True):
-        for method, result in found.items():
+        for method in CURVES:
             # Local POD's state error is at rounding level, and would flatten all the other curves.
-            if measure in result and (method, measure) != ("local", "l2"):
-                _draw(axes, method, result, np.array(result[measure]))
-        axes.set(title=setup, yscale="log")
+            if measure in found.get(method, {}) and (method, measure) != ("local", "l2"):
+                _draw(axes, method, found[method], np.array(found[method][measure]))
+        axes.set(title=_title(setup), yscale="log")
     panels[0].set_ylabel(MEASURES[measure])
     entries = {line.get_label(): line for axes in panels for line in axes.get_legend_handles_labels()[0]}
-    figure.legend(handles=list(entries.values()), loc="outside lower center", ncols=3, fontsize="small")
+    figure.legend(
+        handles=list(entries.values()), loc="outside lower center", ncols=4, frameon=False, fontsize="small"
+    )
     return figure
+
+
+def _title(setup: str) -> str:
+    words = {
+        "anemometer1": "anemometer, 1 parameter",
+        "anemometer3": "anemometer, 3 parameters",
+        "cold": "cold starts",
+    }
+    parts = [
+        re.sub(r"^l(\d+)$", r"\1 points", re.sub(r"^k(\d+)$", r"order \1", part)) for part in setup.split("-")
+    ]
+    return ", ".join(words.get(part, part) for part in parts).capitalize()
 
 
 def _draw(axes: Axes, method: str, result: dict, errors: np.ndarray) -> None:
     """Errors against the one parameter, with gaps where a model is unstable; for several, sorted."""
-    family = method.removesuffix("-std")
-    style = {"color": COLOURS[family], "label": LABELS[method], "linewidth": 1.2}
-    style["linestyle"] = "-" if family == method else ":"
-    # The reference is a broad line underneath, and the GPs lie on top, since they often coincide with it.
-    style |= {"linewidth": 3.5, "zorder": 1} if method == "local" else {"zorder": 2 + (method in ON_TOP)}
+    style = {"label": CURVES[method][0], **CURVES[method][1]}
     errors = np.where(np.isfinite(errors), errors, np.nan)
     if len(result["test_x"][0]) > 1:
         axes.plot(np.arange(1, len(errors) + 1), np.sort(errors), **style)
