@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from benchmarks.cases import TRAINING_POINTS
 from benchmarks.common import markdown, one_line_errors, print_tables
 from gps_torch import (
     BoundWarning,
@@ -27,9 +28,6 @@ from gps_torch import (
     rom,
 )
 from gps_torch.snapshots import pod
-
-TRAINING_POINTS = {1: 7, 2: 14, 3: 21}
-"""By the number of parameters."""
 
 TEST_POINTS = 40
 

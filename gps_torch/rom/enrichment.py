@@ -25,6 +25,9 @@ RESPONSE = 24
 MOMENTS = 128
 """How many vectors follow that response across the parameters. With 64, estimates fell to 0.6."""
 
+MOMENTS_PER_TERM = 14
+"""Matrices of many terms need more, up to four times as many: with 25 terms, 128 gave 0.67 of the truth."""
+
 ADJOINT = 24
 """How many vectors follow the outputs backwards, which makes the reference's outputs more accurate."""
 
@@ -90,8 +93,9 @@ def enrichment(system: ParametricSystem, points: Tensor, shift: float, x0: Tenso
     columns = columns if x0 is None else np.c_[E @ x0.detach().cpu().numpy(), columns]
     matrices = [*terms("A"), *(terms("E") if shift else ())]
     response = _krylov(factors.solve(columns), [E] if shift else [], factors.solve, RESPONSE)
-    leading = response[:, : max(1, MOMENTS // len(matrices))].numpy()
-    moments = _krylov(leading, matrices, factors.solve, MOMENTS)
+    count = min(max(MOMENTS, MOMENTS_PER_TERM * len(matrices)), 4 * MOMENTS)
+    leading = response[:, : max(1, count // len(matrices))].numpy()
+    moments = _krylov(leading, matrices, factors.solve, count)
     backward = partial(factors.solve, trans="T")
     adjoint = _krylov(backward(_few_columns(C.T, ADJOINT)), [M.T for M in matrices], backward, ADJOINT)
     probes = torch.from_numpy(backward(fixed_normals(PROBES, A.shape[0], centre.device).numpy().T))

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from gps_torch.inputs import MOST_DRAWS, Array, as_number, check_count
 from gps_torch.rom.derivatives import plainly, refuse_vmap, without_derivative
-from gps_torch.rom.estimation import Solution, ToleranceWarning
 from gps_torch.rom.pymor_models import as_system
 from gps_torch.rom.reduced import ReducedModels
 from gps_torch.rom.reduction import Reduction
+from gps_torch.rom.solution import Solution, ToleranceWarning
 from gps_torch.rom.stepping import Input
 from gps_torch.rom.system import ParametricSystem, as_positive, predictor_points
 
@@ -205,7 +205,6 @@ class ParametricROM:
         )
         return models.reshape(*models.batch_shape[:-1], *points.shape[:-1])
 
-    @torch.no_grad()
     def output_bands(
         self,
         x: Array,
@@ -239,15 +238,17 @@ class ParametricROM:
             raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
         rank = math.ceil(level * check_count(samples, "samples", 1, MOST_DRAWS) - 1e-9)
         points = without_derivative(self._points(x), "x", "output_bands")
-        outputs = self(points).simulate(dt, steps, u, x0).outputs
+        return self._bands(points, (dt, steps, u, x0), samples, max(rank, 1))
+
+    @torch.no_grad()
+    def _bands(self, points: Tensor, settings: tuple, samples: int, rank: int) -> OutputBands:
+        outputs = self(points).simulate(*settings).outputs
         widths, unstable = [], []
         for point, centre in zip(points.flatten(0, -2).split(1), outputs.flatten(0, -3), strict=True):
             drawn = self.sample(point, samples)[:, 0]
             stable = drawn.is_stable() | ~drawn.E.flatten(1).any(1)  # A steady model cannot grow.
-            gaps = (drawn.simulate(dt, steps, u, x0).outputs - centre).abs()
-            widths.append(
-                torch.where(stable[:, None, None], gaps, math.inf).kthvalue(max(rank, 1), dim=0).values
-            )
+            gaps = (drawn.simulate(*settings).outputs - centre).abs()
+            widths.append(torch.where(stable[:, None, None], gaps, math.inf).kthvalue(rank, dim=0).values)
             unstable.append(1 - stable.to(gaps.dtype).mean())
         width = torch.stack(widths).reshape(outputs.shape)
         return OutputBands(

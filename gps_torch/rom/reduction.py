@@ -12,9 +12,11 @@ from gps_torch.inputs import Array, as_tensor, check_count, check_dense_size, ch
 from gps_torch.linalg.dense import identity_like, orthonormal_factor, side_by_side
 from gps_torch.rom.derivatives import plainly
 from gps_torch.rom.enrichment import Enrichment, complement, enrichment
-from gps_torch.rom.estimation import Estimator, Results, Solution
+from gps_torch.rom.estimation import Estimator
 from gps_torch.rom.projection import ProjectedSystem
 from gps_torch.rom.reduced import ReducedModels
+from gps_torch.rom.reference import Results
+from gps_torch.rom.solution import Solution
 from gps_torch.rom.stepping import Input, Stepping
 from gps_torch.rom.system import ParametricSystem
 
@@ -86,10 +88,12 @@ class Reduction:
             check_memory((len(points), n, stepping.steps), "The states", "Take fewer steps or points.")
             each = zip(ordered, *self._coordinates(points, order), strict=True)
             results = Results.joined([self._alone(vectors, stepping, state, *one) for one in each])
-        outputs, *errors, coordinates = (part.unflatten(0, x.shape[:-1]) for part in results)
-        if stepping.steady:
-            outputs, coordinates = outputs[..., 0], coordinates[..., 0]
-        return Solution(outputs, *errors, coordinates=coordinates, global_basis=self.bases[0])  # type: ignore[misc]
+        found = Results(*(part.unflatten(0, x.shape[:-1]) for part in results))
+        outputs, coordinates = (
+            part[..., 0] if stepping.steady else part for part in (found.outputs, found.coordinates)
+        )
+        error, output_error = found.reported(found.error), found.reported(found.output_error)
+        return Solution(outputs, found.order, error, output_error, coordinates, self.bases[0])
 
     def _alone(
         self, vectors: Enrichment, stepping: Stepping, x0: Tensor | None, point: Tensor, *coordinates: Tensor

@@ -29,6 +29,8 @@ def slope(name, system, x, bases):
     if isinstance(getattr(reduce, "model", None), torch.nn.Module):
         assert reduce.output_bands(targets, 0.1, 3, samples=3).upper.device == x.device
     total = outputs.sum() + models.transfer_function(2j).abs().sum() + models.reconstruct(states).sum()
+    if name in PREDICTORS:
+        total = total + reduce.solve(targets, 0.1, 3, x0=x.new_ones(12)).error.sum()
     return torch.autograd.grad(total, targets)[0]
 
 

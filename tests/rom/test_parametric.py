@@ -92,19 +92,18 @@ def test_the_columns_of_a_frame_are_matched_by_name(toy):
         assert_allclose(gains(reduce(frame[["b", "a"]])), gains(reduce(toy.x)))
 
 
+class Sizes(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        self.seen.update(size for leaf in tree_leaves((args, result)) for size in getattr(leaf, "shape", ()))
+        return result
+
+
 def test_nothing_of_size_n_is_touched(predictor):
-    class Sizes(TorchDispatchMode):
-        def __init__(self):
-            super().__init__()
-            self.seen = set()
-
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **kwargs or {})
-            self.seen.update(
-                size for leaf in tree_leaves((args, result)) for size in getattr(leaf, "shape", ())
-            )
-            return result
-
     reduce = rom.ParametricROM(PROBLEM.system, predictor)
     with Sizes() as sizes:
         models = reduce(X)

@@ -1,0 +1,50 @@
+"""Reduced solutions that know their error."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from gps_torch.inputs import check_memory
+
+
+class ToleranceWarning(UserWarning):
+    """A tolerance was not met. The errors that are reported still hold."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Reduced solutions at m points, with estimates of their errors. A steady one has no axis of steps.
+
+    Attributes:
+        outputs: Shape (m, outputs, steps).
+        order: The order of each reduced model, shape (m,).
+        error: The estimated relative L2 error of the states against the full model's, over space and time,
+            shape (m,). It is infinite for a reduced model that is unstable or not finite.
+        output_error: The same for the outputs, all taken together.
+        coordinates: The states in ``global_basis``, shape (m, r, steps).
+        global_basis: Shape (n, r); ``None`` if the coordinates are the states themselves.
+    """
+
+    outputs: Tensor = field(repr=False)
+    order: Tensor
+    error: Tensor
+    output_error: Tensor
+    coordinates: Tensor = field(repr=False)
+    global_basis: Tensor | None = field(repr=False)
+
+    @property
+    def states(self) -> Tensor:
+        """The full states, shape (m, n, steps), which are formed anew each time."""
+        if self.global_basis is None:
+            return self.coordinates
+        batch, steps = self.error.shape, self.coordinates.shape[self.error.dim() + 1 :]
+        shape = (*batch, len(self.global_basis), *steps)
+        check_memory(shape, "The full states", "Form a few at a time: solution[i].states.")
+        return self.global_basis @ self.coordinates if steps else self.coordinates @ self.global_basis.mT
+
+    def __len__(self) -> int:
+        return len(self.error)
+
+    def __getitem__(self, index: int | slice | Tensor) -> "Solution":
+        parts = self.outputs, self.order, self.error, self.output_error, self.coordinates
+        return Solution(*(part[index] for part in parts), global_basis=self.global_basis)  # type: ignore[misc]
