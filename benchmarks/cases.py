@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.cache import Study, anemometer
-from gps_torch import datasets, pod, problems
+from gps_torch import datasets, problems
 
 TRAINING_POINTS = {1: 7, 2: 14, 3: 21}
 """The size of a bundled problem's design, by its number of parameters."""
@@ -70,6 +70,6 @@ def _wind(folder: datasets.Folder, k: int) -> Case:
     windows = dict(zip(torch.cat([train_x, test_x]).flatten().tolist(), train + test, strict=True))
 
     def bases(days: Tensor) -> Tensor:
-        return torch.stack([pod(windows[day], k)[0] for day in days.flatten().tolist()])
+        return torch.stack([torch.linalg.svd(windows[day]).U[:, :k] for day in days.flatten().tolist()])
 
     return Case("wind", k, train_x, test_x, bases)

@@ -8,6 +8,7 @@ from gps_torch.distributions.base import SubspaceDistribution
 from gps_torch.distributions.latent import LatentSubspaceProcess
 from gps_torch.distributions.macg import MACG
 from gps_torch.distributions.paths import PosteriorSubspaceProcess
+from gps_torch.distributions.perturbed import PerturbedSubspace, PerturbedSubspaceProcess
 from gps_torch.distributions.reparam import SubspaceReparam
 from gps_torch.distributions.sequential import SequentialSubspaceProcess
 from gps_torch.distributions.support import grassmannian
@@ -17,6 +18,8 @@ __all__ = [
     "MACG",
     "GrassmannUniform",
     "LatentSubspaceProcess",
+    "PerturbedSubspace",
+    "PerturbedSubspaceProcess",
     "PosteriorSubspaceProcess",
     "SequentialSubspaceProcess",
     "SubspaceDistribution",

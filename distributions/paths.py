@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.distributions.base import SubspaceDistribution
-from gps_torch.distributions.process import USE_REPARAMETERISER, covariance_root, mix_points
+from gps_torch.distributions.process import NO_PATH_DENSITY, covariance_root, mix_points
 from gps_torch.distributions.support import subspace_paths
 from gps_torch.linalg.dense import orthonormal_factor
 
@@ -88,7 +88,4 @@ class PosteriorSubspaceProcess(SubspaceDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Always raises ``NotImplementedError``: the joint law has no closed-form density."""
-        raise NotImplementedError(
-            f"Posterior paths have no closed-form density, and none at all at a training point. "
-            f"{USE_REPARAMETERISER} For the density at one target, use model(x).log_prob."
-        )
+        raise NotImplementedError(NO_PATH_DENSITY)

@@ -13,6 +13,10 @@ USE_REPARAMETERISER = (
     "To infer it, wrap the model in pyro.poutine.reparam(model, config={name: SubspaceReparam()}), "
     "with SubspaceReparam from gps_torch.distributions. Sampling and Predictive need nothing."
 )
+NO_PATH_DENSITY = (
+    "Posterior paths have no closed-form density, and none at all at a training point. "
+    f"{USE_REPARAMETERISER} For the density at one target, use model(x).log_prob."
+)
 
 
 class PriorSubspaceProcess(SubspaceDistribution):

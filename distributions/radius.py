@@ -65,6 +65,16 @@ def default_draws(k: int) -> int:
     return max(1000, min(20_000, 120_000 // k**2))
 
 
+def compact_normals(generator: np.random.Generator, count: int, n: int, k: int, r: int) -> np.ndarray:
+    """Gaussian matrices (count, n, k) whose last n - r rows are cut to at most k of the same Gram matrix."""
+    z, index = generator.standard_normal((count, r + min(k, n - r), k)), np.arange(k)
+    if n - r > k:
+        # Bartlett's triangular factor has the Gram matrix of n - r Gaussian rows.
+        z[:, r:] = np.triu(z[:, r:])
+        z[:, r + index, index] = np.sqrt(generator.chisquare(n - r - index, (count, k)))
+    return z
+
+
 def _axis_ratio(variances: Tensor, noise: Tensor) -> Tensor:
     """On G(1, 2) the tangent of the angle to the mean is Cauchy, with this scale."""
     spectrum = torch.nn.functional.pad(variances, (0, 2 - variances.shape[-1])) + noise.unsqueeze(-1)
@@ -108,11 +118,7 @@ def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterato
     strata = generator.permuted(np.tile(np.arange(draws) + 0.5, (k, 1)), axis=1).T / draws
     pivots = chi.ppf(strata, k - index)
     for part in chunks(draws, (r + k) * k, torch.device("cpu")):
-        z = generator.standard_normal((part.stop - part.start, r + min(k, n - r), k))
+        z = compact_normals(generator, part.stop - part.start, n, k, r)
         z[:, index, index] = pivots[part]
-        if n - r > k:
-            # Bartlett's triangular factor has the Gram matrix of n - r Gaussian rows.
-            z[:, r:] = np.triu(z[:, r:])
-            z[:, r + index, index] = np.sqrt(generator.chisquare(n - r - index, (len(z), k)))
         gaussians = torch.as_tensor(z, device=device)
         yield torch.linalg.solve_triangular(gaussians[:, :k], gaussians[:, k:], upper=False, left=False)

@@ -7,7 +7,14 @@ from gps_torch import baselines, bayes, criteria, distributions, grassmann, kern
 from gps_torch.calibration import calibrate
 from gps_torch.comparison import compare_criteria
 from gps_torch.fitting import BoundWarning, fit
-from gps_torch.models import LocalSubspaceGP, SnapshotGP, SubspaceGP, SubspaceModel, WeightedSubspaceGP
+from gps_torch.models import (
+    LatentSubspaceGP,
+    LocalSubspaceGP,
+    SnapshotGP,
+    SubspaceGP,
+    SubspaceModel,
+    WeightedSubspaceGP,
+)
 from gps_torch.saving import FormatError, load, moved, save
 from gps_torch.selection import select_next
 from gps_torch.snapshots import from_snapshots, pod
@@ -20,6 +27,7 @@ with suppress(metadata.PackageNotFoundError):
 __all__ = [
     "BoundWarning",
     "FormatError",
+    "LatentSubspaceGP",
     "LocalSubspaceGP",
     "SnapshotGP",
     "SubspaceGP",

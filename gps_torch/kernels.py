@@ -125,7 +125,7 @@ class WarpedKernel(Kernel):
     @property
     def power(self) -> Tensor:
         """p, shape (1, d): 1 leaves a parameter as it is, and 0 takes its logarithm."""
-        return self.raw_power
+        return self.raw_power.clone()
 
     @power.setter
     def power(self, value: Array) -> None:
@@ -202,7 +202,7 @@ class WarpedKernel(Kernel):
         starts = [
             {"lengthscale": lengthscale, "power": power, "roughness": roughness, "nugget": nugget}
             for lengthscale, power, (roughness, nugget) in product(
-                (0.3, 1.0, 3.0), (0.0, 1.0), ((5e-2, 5e-5), (5e-6, 3e-10))
+                (0.3, 1.0, 3.0), (0.0, 1.0), ((5e-2, 5e-5), (5e-6, 1e-12))
             )
         ]
         plain = {"power": (1.0, 1.0), "roughness": (smoothest, smoothest)}

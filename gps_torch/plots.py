@@ -181,9 +181,9 @@ def plot_spectrum(
         label: An entry for the legend, to tell several calls on the same axes apart.
         ax: The axes to draw on.
     """
-    if not isinstance(posterior, MACG):
+    if not hasattr(posterior, "variances"):
         raise ValueError(
-            f"Only an MACG, such as model(x), has a spectrum; got a {type(posterior).__name__}. "
+            f"Only an MACG, or model(x), has a spectrum; got a {type(posterior).__name__}. "
             "Of a mixture, draw one of its components."
         )
     variances = posterior.variances()

@@ -74,10 +74,10 @@ def test_it_trains_in_an_ordinary_gpytorch_model():
             return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.kernel(x))
 
     x = torch.logspace(-2, 2, 20).unsqueeze(-1)
-    model = Regression(x, (x[:, 0].log() / 3).sin())
+    model = Regression(x, x[:, 0].log().sin())
     model.likelihood.noise = 1e-3
     mll = gpytorch.ExactMarginalLogLikelihood(model.likelihood, model)
-    optimizer = torch.optim.Adam(model.parameters(), 0.1)
+    optimizer = torch.optim.Adam(model.parameters(), 0.1, (0.5, 0.9))
     for _ in range(60):
         optimizer.zero_grad()
         (-mll(model(x), model.train_targets)).backward()

@@ -63,7 +63,7 @@ def fit(
     with progress_bar(progress, desc="Fitting", unit=" evaluations") as bar:
         for search in (Search(objective, plan, bounds, bar) for plan in plans):
             if not any(map(search.allows, found)):
-                found[search] = search.run()
+                found[search] = search.run(earlier=found)
         best = model.choose(list(found.values()))
     # The warnings come first: where warnings are errors, the model must still be unchanged.
     for message in best.warnings:

@@ -1,6 +1,7 @@
 """One search for the best hyperparameters."""
 
 import math
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -38,13 +39,14 @@ class Search:
         same = other.plan.settings == self.plan.settings and (other.best == other.best[self.leaders]).all()
         return bool(same and ((self.low <= other.best) & (other.best <= self.high)).all())
 
-    def run(self, scanning: bool = True) -> Candidate:
-        """Try the plan's starts, or else scan. Then descend from the best point seen."""
+    def run(self, scanning: bool = True, earlier: Iterable[Self] = ()) -> Candidate:
+        """Try the plan's starts and ``earlier`` results, or else scan. Then descend from the best seen."""
         criterion = self.trial.module
         if self.parameters or self.plan.settings:
             self.evaluate(self.best)
             if scanning and self.plan.starts:
                 starts = [_flat([p.position(start) for p in self.parameters]) for start in self.plan.starts]
+                starts += [search.best.clip(self.low, self.high) for search in earlier]
                 for start in np.unique(starts, axis=0):
                     self.evaluate(start[self.leaders])
             elif scanning:

@@ -92,10 +92,14 @@ class Model(ScalarGP, ABC):
 
     def leave_one_out(self) -> Any:
         """The data of each distinct training point beside its uncalibrated prediction from the others."""
-        if len(self.used) < 2:
-            raise ValueError("Leaving one out needs at least 2 distinct training points; this model has 1.")
+        self.check_folds()
         with self.lock:
             return self.make_folds()
+
+    def check_folds(self) -> None:
+        """Refuse to leave out the only point."""
+        if len(self.used) < 2:
+            raise ValueError("Leaving one out needs at least 2 distinct training points; this model has 1.")
 
     def hold(self, points: Tensor, data: Any, rescale: bool = True) -> None:
         """Take on checked points and their data, on the data's device. If they clash, nothing changes."""

@@ -72,6 +72,16 @@ class ErrorScale:
         return cls(matrix[:, :-2], matrix[:, -2], float(matrix[0, -1]))
 
 
+def between(points: Tensor, unit: Tensor, chosen: Tensor | slice = slice(None)) -> Tensor:
+    """Typical targets: a quarter and half of the way from the chosen points (l, d) to their neighbours.
+
+    ``unit`` holds the points in the unit box, where two neighbours a parameter are found, and four at most.
+    """
+    count = min(len(points), 2 * points.shape[1] + 1, 5)
+    near = _closeness(unit[chosen], unit).topk(count).indices[:, 1:]
+    return torch.cat([points[chosen].unsqueeze(1).lerp(points[near], t).flatten(0, 1) for t in (0.25, 0.5)])
+
+
 def _closeness(points: Tensor, folds: Tensor) -> Tensor:
     """Inverse squared distances (..., c), kept finite on a fold and above zero far from all."""
     return 1 / ((points.unsqueeze(-2) - folds).clamp(-1e50, 1e50).square().sum(-1) + 1e-12)

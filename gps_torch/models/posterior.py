@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.stats import wishart
 from torch import Tensor
 
 from gps_torch.distributions import MACG
+from gps_torch.distributions.radius import compact_normals
 from gps_torch.inputs import Array, check_count
 from gps_torch.linalg.autograd import transformed
 from gps_torch.linalg.dense import orthonormal_factor
@@ -98,10 +98,7 @@ class SubspacePosterior(MACG):
         """Matrices (count, m, rows, k) that span draws: coordinates, above at most k rows for all outside."""
         self._warn()
         covariance, n, k, r = self._covariance, self.n, self.k, self.basis.rank
-        rows = generator.standard_normal((count, r + min(k, n - r), k))
-        if n - r > k:
-            grams = wishart.rvs(n - r, np.eye(k), size=count, random_state=generator)
-            rows[:, r:] = np.linalg.cholesky(np.reshape(grams, (count, k, k)), upper=True)
+        rows = compact_normals(generator, count, n, k, r)
         noise, ones = covariance.noise, [1] * covariance.noise.dim()
         z = noise.new_tensor(generator.standard_normal((count, *ones, covariance.width, k)))
         matrices = noise.sqrt()[..., None, None] * z.new_tensor(rows).view(count, *ones, -1, k)

@@ -234,7 +234,7 @@ class ScalarGP(GP):
     def interpolate_from(self, train: Tensor, kriging: Kriging, points: Tensor) -> Interpolation:
         """The same, given only the training points (..., s, d) whose factored correlations these are."""
         _check_pairs(train, points)
-        hits = coincide(train, points) if self.raw_nugget is None else None
+        hits = self.pins(train, points)
         if hits is not None and tracked(points) and plain(hits).any():
             points = first_order(points, AT_A_TRAINING_POINT)  # The noise is pinned there, curvature and all.
         cross = self.correlation(train, points)
@@ -242,6 +242,10 @@ class ScalarGP(GP):
         if kriging.tril.dim() == 2:
             check_correlations(cross)
         return kriging.interpolate(cross, hits)
+
+    def pins(self, train: Tensor, points: Tensor) -> Tensor | None:
+        """Which training points (..., l, d) fix which targets (..., m, d). With a nugget, none does."""
+        return coincide(train, points) if self.raw_nugget is None else None
 
     def remember(self, name: str, make: Callable[[], Value], key: Tensor | None = None) -> Value:
         """What ``make`` returns, computed again only if the data or ``key`` has changed. It holds no graph.

@@ -11,6 +11,8 @@ from gps_torch.distributions import (
     MACG,
     GrassmannUniform,
     LatentSubspaceProcess,
+    PerturbedSubspace,
+    PerturbedSubspaceProcess,
     PosteriorSubspaceProcess,
     SequentialSubspaceProcess,
 )
@@ -133,6 +135,20 @@ def _paths(lengthscale):
     return posterior_paths(train_x, bases, x, lengthscale)
 
 
+def _perturbed(k, scale, tail):
+    """Only tails of 1 and 1/3 leave the density without a cusp, which the quadrature here cannot resolve."""
+    return lambda p: PerturbedSubspace(
+        p[..., :k], scale * (1 + p[..., 0, 0].square()), p.flatten(0, -2)[: p.shape[-2], k:], tail
+    )
+
+
+def _perturbed_paths(lengthscale):
+    x, centres = lengthscale.new_tensor([0.2, 0.5, 0.7]), gaussian(3, 4, 2).to(lengthscale.dtype)
+    return PerturbedSubspaceProcess(
+        PerturbedSubspace(centres, x, centres[0]), rbf(x, x, lengthscale) * x * x[:, None]
+    )
+
+
 CASES = [
     Case("uniform-line", lambda p: GrassmannUniform(3, 1, dtype=p.dtype), tensor(0.0), (), (3, 1)),
     Case("uniform-plane", lambda p: GrassmannUniform(4, 2, dtype=p.dtype), tensor(0.0), (), (4, 2)),
@@ -153,6 +169,11 @@ CASES = [
     ),
     Case("latent-one-point", _process(LatentSubspaceProcess, 1, 3, 2), tensor(0.5), (), (1, 3, 2)),
     Case("paths", _paths, tensor(0.4), (), (4, 5, 2), False),
+    Case("perturbed-circle", _perturbed(1, 0.2, 1 / 3), gaussian(2, 2, seed=1), (), (2, 1)),
+    Case("perturbed-sphere", _perturbed(1, 0.7, 1 / 3), gaussian(2, 3, 3), (2,), (3, 1)),
+    Case("perturbed-hyperplane", _perturbed(2, 0.7, 1.0), gaussian(3, 4, seed=2), (), (3, 2)),
+    Case("perturbed-plane", _perturbed(2, 2.0, 0.7), gaussian(4, 4, seed=4), (), (4, 2)),
+    Case("perturbed-paths", _perturbed_paths, tensor(0.4), (), (3, 4, 2), False),
 ]
 WITH_DENSITY = [case for case in CASES if case.has_density]
 
