@@ -16,7 +16,7 @@ from gps_torch.kernels import WarpedKernel
 from gps_torch.linalg.autograd import tracked
 from gps_torch.models.fields import Fields
 from gps_torch.models.kriging import Interpolation, Kriging
-from gps_torch.models.plan import Plan
+from gps_torch.models.plan import Candidate, Plan
 from gps_torch.models.snapshot_errors import (
     LEAST_WIDTH,
     FoldErrors,
@@ -24,9 +24,9 @@ from gps_torch.models.snapshot_errors import (
     length,
     residual_weights,
     restricted_fit,
+    spread_out,
 )
 from gps_torch.models.snapshot_modes import (
-    AlignedPredictor,
     Alignment,
     aligned_count,
     projection_errors,
@@ -41,6 +41,12 @@ from gps_torch.storage.snapshots import Snapshots, TrainingSnapshots
 
 NUGGETS = (math.exp(-26), 10.0)
 """Where ``fit`` looks for a nugget. The least is about the jitter that rounding asks for anyway."""
+
+NOISE_EVIDENCE = 10.0
+"""The nats by which noise must win. Simulations are mostly exact, and a nugget would blur them."""
+
+BASIS_TRUST = 0.5
+"""The kernel of the bases moves this far towards the folds' best. They flatter it, having aligned the data."""
 
 MOST_FOLDS = 32
 """``calibrate`` fits the kernel again in this many folds at most. More would hardly change the law."""
@@ -101,6 +107,11 @@ class SnapshotGP(SpannedModel):
             snapshots = TrainingSnapshots.read(snapshots, "snapshots", len(points), product, tolerance)
         self.hold(points, snapshots)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "covar_module":
+            self.basis_hyperparameters = None  # They were those of another kernel.
+
     def default_kernel(self) -> Kernel:
         """A kernel that learns a length-scale and a warp for each parameter."""
         return WarpedKernel()
@@ -141,13 +152,18 @@ class SnapshotGP(SpannedModel):
         return posteriors[0].mixed(torch.stack(weights), torch.stack(factors))
 
     def plans(self) -> list[Plan]:
-        """The kernel's widest search alone. A narrower one seldom predicts better, and is too sure."""
+        """The kernel's widest search, with the least nugget and then with any.
+
+        Its narrower searches seldom predict fields better, and are too sure of them.
+        """
         plan = super().plans()[0]
-        starts = [
-            start | {"nugget": NUGGETS[0]} if start.get("nugget", 1) < 1e-8 else start
-            for start in map(dict, plan.starts)
-        ]
-        return [replace(plan, bounds={**plan.bounds, "nugget": NUGGETS}, starts=starts)]
+        limits = [(NUGGETS[0], NUGGETS[0]), NUGGETS]
+        return [replace(plan, bounds={**plan.bounds, "nugget": pair}) for pair in limits]
+
+    def choose(self, candidates: Sequence[Candidate]) -> Candidate:
+        """Exact snapshots, unless noise explains them far better."""
+        exact, noisy = candidates[0], candidates[-1]
+        return noisy if (exact.loss - noisy.loss) * len(self.used) > NOISE_EVIDENCE else exact
 
     def log_marginal_likelihood(self) -> Tensor:
         """The restricted likelihood, at the best scale. It needs only the snapshots' inner products."""
@@ -168,14 +184,14 @@ class SnapshotGP(SpannedModel):
     def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
         """The errors of folds that each fit the kernel again, and the kernel that suits the bases."""
         self.leave_one_out()
-        plan, l, hyperparameters = self.plans()[0], len(self.used), None
-        chosen = torch.linspace(0, l - 1, min(l, MOST_FOLDS), device=self.device).round().long()
+        plan, hyperparameters = self.plans()[int(self.nugget > 2 * NUGGETS[0])], None
+        chosen = spread_out(len(self.used), MOST_FOLDS, self.device)
         table = torch.stack(
             [self._fold(index, lambda fold: refit(fold, plan)) for index in self.used[chosen]]
         )
-        if aligned_count(self.data.coordinates[self.used]) > 1:
+        if aligned_count(self._shape):
             trial = self.trial().commit({"default_criterion": "LeaveOneOutReconstruction"})
-            hyperparameters = _flat(refit(trial, plan))
+            hyperparameters = _flat(self).lerp(_flat(refit(trial, plan)), BASIS_TRUST)
         return {"fold_errors": FoldErrors.of(table), "basis_hyperparameters": hyperparameters}
 
     def _fold(self, index: Tensor, refit: Callable[[Self], Self]) -> Tensor:
@@ -219,25 +235,29 @@ class SnapshotGP(SpannedModel):
             return math.exp(LEAST_WIDTH * stats.t.ppf(level, len(self.used) - 1))
         return math.exp(self.fold_errors.scale.quantile(level))
 
-    def aligned_predictor(self) -> AlignedPredictor | None:
-        """What predicts the bases once ``calibrate`` has chosen a kernel for them."""
-        values, names = self.basis_hyperparameters, dict(self.named_parameters())
-        sizes = [parameter.numel() for parameter in names.values()]
-        if values is None or len(values) != sum(sizes) or aligned_count(self.data.coordinates[self.used]) < 2:
+    def aligned_predictor(self) -> Callable[[Tensor], Tensor] | None:
+        """From points (m, d) to aligned snapshots (m, r, t), once ``calibrate`` has chosen their kernel."""
+        values, parameters = self.basis_hyperparameters, dict(self.named_parameters())
+        sizes = [parameter.numel() for parameter in parameters.values()]
+        if values is None or not sizes or not aligned_count(self._shape):
             return None
 
-        def build() -> AlignedPredictor:
-            parts = zip(names.items(), values.to(self.device).split(sizes), strict=True)
+        def build() -> tuple[Self, Kriging, Alignment]:
+            parts = zip(parameters.items(), values.to(self.device).split(sizes), strict=True)
             own = {name: part.view(parameter.shape) for (name, parameter), part in parts}
             model = Trial(self, keep_graph=True).call(own, lambda copy: copy)
-            kriging = model.kriging()
-            return AlignedPredictor.of(model, kriging, self._alignment(kriging))
+            return model, model.kriging(), self._alignment(model.kriging())
 
-        return self.remember("aligned", build, values) if sizes else None
+        model, kriging, alignment = self.remember("aligned", build, values)
+        return lambda points: alignment.snapshots(model.interpolate(points, kriging).weights)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (len(self.used), *self.data.coordinates.shape[1:])
 
     def _alignment(self, kriging: Kriging) -> Alignment:
         coordinates = self.remember("coordinates", lambda: self.data.coordinates[self.used] / self.data.unit)
-        times = self.remember("times", lambda: time_modes(coordinates, max(1, aligned_count(coordinates))))
+        times = self.remember("times", lambda: time_modes(coordinates, max(1, aligned_count(self._shape))))
         return Alignment.of(coordinates, times, kriging)
 
     def _read(self, targets: Snapshots, name: str, count: int) -> TrainingSnapshots:

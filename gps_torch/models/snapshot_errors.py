@@ -32,6 +32,11 @@ def length(vectors: Tensor) -> Tensor:
     return (vectors.square().sum(-1) + ROUNDING**2).sqrt()
 
 
+def spread_out(count: int, most: int, device: torch.device) -> Tensor:
+    """All of 0, ..., count - 1, or ``most`` of them that are evenly spaced."""
+    return torch.linspace(0, count - 1, min(count, most), device=device).round().long()
+
+
 def restricted_fit(kriging: Kriging, root: Tensor) -> tuple[Tensor, Tensor]:
     """The best scale sigma of the process, and the restricted log-likelihood there, less a constant."""
     columns = torch.cat([torch.ones_like(root[:, :1]), root - root.mean(0)], -1)

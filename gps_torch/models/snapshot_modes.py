@@ -1,6 +1,5 @@
 """The formulas for a predicted basis of any order: the leading eigenvectors of a second moment."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,9 +8,7 @@ from torch import Tensor
 
 from gps_torch.linalg.dense import block_precision, identity_like, side_by_side
 from gps_torch.linalg.spectral import top_eigenpairs
-from gps_torch.models.error_scale import ErrorScale
 from gps_torch.models.kriging import Kriging
-from gps_torch.models.scalar import ScalarGP
 from gps_torch.models.snapshot_errors import length
 
 MODES = 8
@@ -20,26 +17,26 @@ MODES = 8
 ALIGNED_COLUMNS = 640
 """Alignment solves a system with a row for each mode of each point, and is kept to this size."""
 
-STIFFNESS = 0.1
+STIFFNESS = 0.03
 """The cost of changing each point's modes by their own size, as a share of their roughness."""
 
 LEAST_SIZE = 1e-11
 """At a training point the error's shapes still count this much, so that they complete the basis."""
 
-HEAD = 32
+HEAD = 48
 """The first columns of a basis come from a narrow factor, with twice as many shapes of the error."""
 
 
-def aligned_count(coordinates: Tensor) -> int:
+def aligned_count(shape: tuple[int, ...]) -> int:
     """How many modes of the snapshots (l, r, t) are aligned. With under 3 points or 2 modes, none are."""
-    l, r, t = coordinates.shape
+    l, r, t = shape
     count = min(MODES, r, t, ALIGNED_COLUMNS // l)
     return count if count > 1 and l > 2 else 0
 
 
 def time_modes(coordinates: Tensor, count: int) -> Tensor:
     """The leading right singular vectors V (t, count) of all points' snapshots, which count alike."""
-    sizes = torch.linalg.matrix_norm(coordinates, keepdim=True).clamp_min(1e-150)
+    sizes = length(coordinates.flatten(1))[:, None, None]
     triangle = torch.linalg.qr((coordinates / sizes).flatten(0, 1), mode="r").R
     return torch.linalg.svd(triangle, full_matrices=False).Vh[:count].mT
 
@@ -88,13 +85,18 @@ class Alignment:
         return plain + (self.modes(weights) - plain @ self.times) @ self.times.mT
 
 
+def missed(basis: Tensor, matrices: Tensor) -> Tensor:
+    """The norm of what the first 1, ..., k columns of bases (..., r, k) miss of matrices, shape (..., k)."""
+    inside = basis.mT @ matrices
+    outside = length((matrices - basis @ inside).flatten(-2)).unsqueeze(-1)
+    # Summing the tail keeps the digits that subtracting the head would lose.
+    return torch.cat([inside.square().sum(-1)[..., 1:], outside.square()], -1).flip(-1).cumsum(-1).flip(-1).sqrt()
+
+
 def projection_errors(factors: Tensor, snapshots: Tensor) -> Tensor:
     """The geometric mean, over k, of the relative error of snapshots (l, r, t) in the top k of (l, r, q)."""
-    vectors = top_eigenpairs(factors, factors.shape[-1])[0]
-    inside, whole = vectors.mT @ snapshots, snapshots.square().sum((-2, -1)).unsqueeze(-1) + 1e-300
-    missed = (whole - inside.square().sum(-1).cumsum(-1)) / whole
-    # The subtraction resolves squared errors down to 1e-14.
-    return (missed.clamp_min(0) + 1e-14).log().mean(-1).div(2).exp()
+    errors = missed(top_eigenpairs(factors, factors.shape[-1])[0], snapshots)
+    return (errors / length(snapshots.flatten(1)).unsqueeze(-1) + LEAST_SIZE).log().mean(-1).exp()
 
 
 def principal_mixtures(residuals: Tensor) -> Tensor:
@@ -102,70 +104,48 @@ def principal_mixtures(residuals: Tensor) -> Tensor:
     return torch.linalg.svd(side_by_side(residuals.detach()), full_matrices=False).Vh.mT
 
 
-@dataclass(frozen=True, eq=False)
-class AlignedPredictor:
-    """Aligned snapshots with a kernel of their own, and what their folds tell of the error.
+def unreached_shares(residuals: Tensor, coordinates: Tensor, folds: Tensor, lost: float) -> Tensor:
+    """The share of a fold's residual that k modes of the other points miss, for k = 1, ..., r.
 
-    Attributes:
-        model: A private copy that holds that kernel.
-        kriging: Its factored correlations.
-        alignment: The snapshots.
-        shapes: The principal components (r, r) of the folds' residuals, with a norm of one together.
-        scale: The law of their size, beside the kriging deviation.
+    A new point's error has directions that no training point has. The residuals alone cannot show that,
+    since each lies in the span of them all.
     """
-
-    model: ScalarGP
-    kriging: Kriging
-    alignment: Alignment
-    shapes: Tensor
-    scale: ErrorScale
-
-    @classmethod
-    def of(cls, model: ScalarGP, kriging: Kriging, alignment: Alignment) -> Self:
-        """Predict each point from the others."""
-        weights, noise = kriging.leave_one_out()
-        residuals = alignment.coordinates - alignment.snapshots(weights)
-        errors = length(residuals.flatten(1))
-        residuals = residuals / noise.sqrt()[:, None, None]
-        shapes = side_by_side(residuals) @ principal_mixtures(residuals) / length(residuals.flatten())
-        scale = ErrorScale.estimate(model.unit_points(model.used_points), errors, noise.sqrt())
-        return cls(model, kriging, alignment, shapes, scale)
-
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The snapshots (m, r, t) at points (m, d), and the median size of their error (m,)."""
-        result = self.model.interpolate(points, self.kriging)
-        size = (result.noise + self.model.nugget).sqrt() * self.scale.level(
-            self.model.unit_points(points)
-        ).exp()
-        return self.alignment.snapshots(result.weights), size
+    scaled, r, shares = coordinates / length(coordinates.flatten(1))[:, None, None], coordinates.shape[1], []
+    for i in folds.tolist():
+        vectors, values = top_eigenpairs(side_by_side(torch.cat([scaled[:i], scaled[i + 1 :]])), r)
+        known = values.sqrt() > max(lost, LEAST_SIZE) * len(scaled) ** 0.5
+        shares.append(missed(vectors * known, residuals[i]) / length(residuals[i].flatten()))
+    return torch.stack(shares).mean(0)
 
 
 @dataclass(frozen=True)
 class SecondMoment:
-    """F F' at m targets, where F holds ``known`` and each error's size times its shapes, side by side.
+    """F F' at m targets, where F is ``known`` beside ``size`` times ``shapes``.
 
     Attributes:
         known: The mean and the like, shape (m, r, t), with a norm of about one.
-        errors: Pairs of a size (m,) and principal components (r, r), leading first.
+        size: That of the error, shape (m,).
+        shapes: The error's principal components (r, r), leading first.
     """
 
     known: Tensor
-    errors: Sequence[tuple[Tensor, Tensor]]
+    size: Tensor
+    shapes: Tensor
 
     def factor(self, count: int | None = None) -> Tensor:
-        """F, with this many of each error's components."""
-        scaled = ((size[:, None, None] + LEAST_SIZE) * shapes[:, :count] for size, shapes in self.errors)
-        return torch.cat([self.known, *scaled], -1)
+        """F, with this many of the shapes."""
+        return torch.cat([self.known, (self.size[:, None, None] + LEAST_SIZE) * self.shapes[:, :count]], -1)
 
     def basis(self, k: int) -> Tensor:
         """The k leading eigenvectors (m, r, k). Whatever k is, the first ones are the same."""
-        if self.known.shape[-2] <= 2 * HEAD:
+        if len(self.shapes) <= 2 * HEAD:
             return top_eigenpairs(self.factor(), k)[0]
         head = top_eigenpairs(self.factor(2 * HEAD), min(k, HEAD))[0]
         if k <= HEAD:
             return head
         # The head leads the factor, so that the rest is orthogonal to it however weak that is.
         whole = self.factor()
-        lead = 2 * torch.linalg.matrix_norm(whole.detach(), keepdim=True) * head
+        ramp = torch.linspace(3, 2, HEAD, dtype=head.dtype, device=head.device)  # Ties can stall an SVD.
+        lead = torch.linalg.matrix_norm(whole.detach(), keepdim=True) * ramp * head
         rest = top_eigenpairs(torch.cat([lead, whole - head @ (head.mT @ whole)], -1), k)[0]
         return torch.cat([head, rest[..., HEAD:]], -1)

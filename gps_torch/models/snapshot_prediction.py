@@ -1,5 +1,6 @@
 """What a ``SnapshotGP`` predicts."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,8 @@ from gps_torch.linalg.dense import map_chunks, side_by_side
 from gps_torch.models.fields import Fields
 from gps_torch.models.kriging import ROUNDING
 from gps_torch.models.readings import Readings, as_mask, as_noise
-from gps_torch.models.snapshot_errors import error_shapes, length, unseen_share
-from gps_torch.models.snapshot_modes import SecondMoment, principal_mixtures
-from gps_torch.storage.compression import count_above
+from gps_torch.models.snapshot_errors import error_shapes, length, spread_out, unseen_share
+from gps_torch.models.snapshot_modes import SecondMoment, missed, principal_mixtures, unreached_shares
 from gps_torch.storage.sensors import as_indices
 
 if TYPE_CHECKING:
@@ -28,8 +28,11 @@ SIZE_LEVEL = 0.75
 ERROR_SHARE = 0.5
 """In a basis, the error's shapes count at this share of their median size: few are the target's own."""
 
-PLAIN_SHARE = 0.2
+PLAIN_SHARE = 0.25
 """Beside aligned snapshots, the plain mean's difference and error count this much. High orders need them."""
+
+TOLERANCE_FOLDS = 8
+"""This many folds tell how much of an error lies outside a basis. Each costs an SVD of all coordinates."""
 
 SHIFT_SHARE = 0.25
 """Readings cannot tell a change of x from an error along the field's slope, so that has this share too."""
@@ -77,7 +80,7 @@ class SnapshotPrediction(Fields):
         """
         if not 0 < (level := as_number(level, "level")) < 1:
             raise ValueError(f"level is a probability, between 0 and 1, such as 0.9; got {level}.")
-        relative = self._median * self._model.error_factor(level) / length(self.weights @ self._root)
+        relative = self._median * self._model.error_factor(level) / self._norms
         return relative + self._data.lost
 
     def basis(self, k: int | None = None, *, tolerance: float | None = None) -> Tensor:
@@ -98,44 +101,68 @@ class SnapshotPrediction(Fields):
         r = self._data.basis.rank
         k = check_count(k, "k, which cannot exceed the rank of the global basis,", 1, r)
         check_memory((*self.batch_shape, r, k), "The bases", "Ask for fewer.", self.weights.device)
-        return self._over_moments(lambda moment: moment.basis(k)).unflatten(0, self.batch_shape)
+        return self._over_moments(lambda moment, _: moment.basis(k)).unflatten(0, self.batch_shape)
 
     @torch.no_grad()
     def order(self, tolerance: Any) -> int:
-        """The least order whose expected projection error is within the tolerance, at every target."""
+        """The least order whose expected projection error is within the tolerance, at every target.
+
+        Warns:
+            UserWarning: If even the whole global basis is expected to miss it.
+        """
         if not 0 < (tolerance := as_number(tolerance, "tolerance")) < 1:
-            raise ValueError(
-                f"tolerance is a relative error, between 0 and 1, such as 1e-4; got {tolerance}."
+            raise ValueError(f"tolerance is a relative error, between 0 and 1, such as 1e-4; got {tolerance}.")
+        r, folds = self._data.basis.rank, spread_out(len(self._used), TOLERANCE_FOLDS, self.weights.device)
+        sizes = (self._median / self._norms).flatten()
+        shares = self._remember(
+            "unreached", lambda: unreached_shares(self._residuals, self._scaled, folds, self._data.lost)
+        )
+
+        def expected(moment: SecondMoment, part: Tensor) -> Tensor:
+            return missed(moment.basis(r), moment.known).hypot(sizes[part, None] * shares)
+
+        worst = plain(self._over_moments(expected)).reshape(-1, r).amax(0)
+        if (least := max(float(worst[-1]), self._data.lost)) > tolerance:
+            warnings.warn(
+                f"At some targets no basis from these snapshots is expected to do better than {least:.1g}, "
+                f"which misses the tolerance of {tolerance:g}. Add training points, as select_next suggests.",
+                stacklevel=2,
             )
+        return min(r, 1 + int((worst > tolerance).sum()))
 
-        def orders(moment: SecondMoment) -> Tensor:
-            return count_above(length(moment.basis(self._data.basis.rank).mT @ moment.factor()), tolerance)
+    @lazy_property
+    def _norms(self) -> Tensor:
+        return length(self.weights @ self._root)
 
-        return max(1, int(plain(self._over_moments(orders)).max()))
+    @lazy_property
+    def _scaled(self) -> Tensor:
+        return self._coordinates / self._data.unit
 
-    def _over_moments(self, function: Callable[[SecondMoment], Tensor]) -> Tensor:
-        """Apply a function to the second moments of a few targets at a time, and join the results."""
-        coordinates, aligned = self._coordinates / self._data.unit, self._model.aligned_predictor()
-        points, weights = self._points.flatten(0, -2), self.weights.flatten(0, -2)
-        norms, errors = length(weights @ self._root), []
-        if len(self._used) > 1:
-            residuals = torch.tensordot(self.shapes, coordinates, 1)
-            mixtures = self._model.remember(
-                "mixtures", lambda: principal_mixtures(residuals), self._kriging.tril
-            )
-            share = ERROR_SHARE if aligned is None else PLAIN_SHARE
-            errors = [(share * self._median.flatten() / norms, side_by_side(residuals) @ mixtures)]
+    @lazy_property
+    def _residuals(self) -> Tensor:
+        """The :attr:`shapes` as coordinates, (l, r, t)."""
+        return torch.tensordot(self.shapes, self._scaled, 1)
+
+    def _remember(self, name: str, make: Callable[[], Tensor]) -> Tensor:
+        return self._model.remember(name, make, self._kriging.tril)
+
+    def _over_moments(self, function: Callable[[SecondMoment, Tensor], Tensor]) -> Tensor:
+        """Apply a function to the second moments of a few targets and their indices, and join the results."""
+        points, weights, norms = self._points.flatten(0, -2), self.weights.flatten(0, -2), self._norms.flatten()
+        aligned, (l, r, t) = self._model.aligned_predictor(), self._coordinates.shape
+        sizes, shapes = torch.zeros_like(norms), weights.new_zeros(r, 0)
+        if l > 1:
+            sizes = (ERROR_SHARE if aligned is None else PLAIN_SHARE) * self._median.flatten() / norms
+            mixtures = self._remember("mixtures", lambda: principal_mixtures(self._residuals))
+            shapes = side_by_side(self._residuals) @ mixtures
 
         def apply(part: Tensor) -> Tensor:
-            known, norm = torch.tensordot(weights[part], coordinates, 1), norms[part]
-            shares = [(size[part], shapes) for size, shapes in errors]
+            known = torch.tensordot(weights[part], self._scaled, 1)
             if aligned is not None:
-                better, size = aligned(points[part])
+                better = aligned(points[part])
                 known = torch.cat([better, PLAIN_SHARE * (known - better)], -1)
-                shares.append((ERROR_SHARE * size / norm, aligned.shapes))
-            return function(SecondMoment(known / norm[:, None, None], shares))
+            return function(SecondMoment(known / norms[part, None, None], sizes[part], shapes), part)
 
-        r, t = coordinates.shape[1:]
         return map_chunks(apply, torch.arange(len(points), device=points.device), r * (r + t))
 
     def observe(self, rows: Any, noise: Array, *, times: Any = None, mask: Array | None = None) -> Readings:
