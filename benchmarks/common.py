@@ -7,7 +7,9 @@ from contextlib import contextmanager
 
 def add_data_option(parser: argparse.ArgumentParser) -> None:
     """Add ``--data``."""
-    parser.add_argument("--data", metavar="FOLDER", help="the paper's .rda files (default: GPS_TORCH_DATA)")
+    parser.add_argument(
+        "--data", metavar="FOLDER", help="the benchmarks' data files (default: GPS_TORCH_DATA)"
+    )
 
 
 @contextmanager

@@ -10,9 +10,11 @@ import copy
 import importlib.util
 import io
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter, methodcaller
 
 import numpy as np
 import scipy.linalg
@@ -27,7 +29,7 @@ from benchmarks.cache import anemometer
 from benchmarks.common import add_data_option, markdown, one_line_errors
 from benchmarks.meters import race
 from benchmarks.reference import PaperGPS
-from gps_torch import SubspaceGP, criteria
+from gps_torch import BoundWarning, LatentSubspaceGP, SubspaceGP, SubspaceModel, calibrate, criteria, fit
 from gps_torch.grassmann import distance
 from gps_torch.inputs import check_device
 
@@ -35,6 +37,7 @@ AGREEMENT = 1e-7
 """In radians for subspaces, and relative for LOOCV errors."""
 
 HEADER = ["work", "gps-torch", "SciPy", "GPyS", "times faster than SciPy", "largest disagreement"]
+LATENT_HEADER = ["work", "LatentSubspaceGP", "beside", "its time", "times faster"]
 Job = Callable[[], object]
 
 
@@ -71,15 +74,19 @@ class Workload:
         """The bases side by side, (n, kl), in the memory order that LAPACK likes."""
         return np.asfortranarray(np.hstack(list(self.bases.numpy())))
 
+    def times(self, ours: Job, paper: Job, count: int) -> tuple[float, float]:
+        """The two sides' seconds for each of ``count`` items."""
+        pools = ThreadpoolController().select(internal_api="openblas")
+        times = race({"ours": ours, "all": paper, "one": pools.wrap(limits=1)(paper)}, self.rounds)
+        return times["ours"] / count, min(times["all"], times["one"]) / count
+
     def row(
         self, work: str, ours: Job, paper: Job, count: int, error: float, gpys: float | None
     ) -> list[str]:
         """Time the two sides, for each of ``count`` items."""
         if not error <= AGREEMENT:
             raise SystemExit(f"{work}: the answers differ by {error:.2g}, so no time counts.")
-        pools = ThreadpoolController().select(internal_api="openblas")
-        times = race({"ours": ours, "all": paper, "one": pools.wrap(limits=1)(paper)}, self.rounds)
-        mine, theirs = times["ours"] / count, min(times["all"], times["one"]) / count
+        mine, theirs = self.times(ours, paper, count)
         shown = [f"{1e3 * value:,.2f} ms" if value else "" for value in (mine, theirs, gpys)]
         return [f"{work}, l = {len(self.x)}", *shown, f"{theirs / mine:.1f}", f"{error:.0e}"]
 
@@ -178,6 +185,40 @@ def product_share(load: Workload) -> str:
     )
 
 
+def latent(load: Workload) -> list[list[str]]:
+    """The fitted latent model beside SciPy's means, and its fit beside that of the paper's model.
+
+    Its answers differ from the paper's by design; ``benchmarks.accuracy`` checks them. Its coefficients A
+    count as part of the fit.
+    """
+    bases, targets, fitted = load.bases.to(load.device), load.targets, {}
+
+    def train(kind: type[SubspaceModel]) -> Job:
+        unused = kind(load.x, bases)
+        return lambda: fitted.update({kind: calibrate(fit(copy.deepcopy(unused), progress=False))})
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BoundWarning)
+        fits = race({kind: train(kind) for kind in (LatentSubspaceGP, SubspaceGP)}, min(2, load.rounds))
+    model, rows = fitted[LatentSubspaceGP], []
+    for work, batches, result in [
+        (f"mean coordinates, each of {len(targets)}", [targets], attrgetter("mean_coordinates")),
+        ("mean coordinates, one target a call", targets.split(1), attrgetter("mean_coordinates")),
+        (f"90% radii, each of {len(targets)}", [targets], methodcaller("radius", 0.9)),
+    ]:
+        with torch.no_grad():
+            times = load.times(
+                lambda batches=batches, result=result: [result(model(batch)) for batch in batches],
+                lambda batches=batches: [load.paper.mean_coordinates(batch.numpy()) for batch in batches],
+                len(targets),
+            )
+        rows.append((work, "SciPy's means", *times))
+    rows.append(("fit and calibration", "SubspaceGP's", *fits.values()))
+    return [
+        [work, f"{1e3 * a:,.2f} ms", side, f"{1e3 * b:,.2f} ms", f"{b / a:.1f}"] for work, side, a, b in rows
+    ]
+
+
 def workload(l: int, targets: int, options: argparse.Namespace) -> Workload:
     """The paper's design and test points for l = 21. Larger designs add those test points to it."""
     study = anemometer(21, options.data)
@@ -199,7 +240,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7, help="the best of this many runs counts, at l = 21")
     parser.add_argument("--sizes", type=int, nargs="+", choices=(21, 60, 100), default=(21, 60, 100))
     options = parser.parse_args()
-    rows, notes = [], []
+    rows, latent_rows, notes = [], [], []
     with one_line_errors(parser):
         options.device = check_device(options.device)
         anemometer(21, options.data)
@@ -210,11 +251,14 @@ def main() -> None:
             notes.append(product_share(load))
         if l == 21:
             rows += [prediction(load, singly=True), preprocessing(load)]
+            latent_rows = latent(load)
             notes += [] if load.with_gpys else ["GPyS is not installed; it is in the 'benchmark' extra."]
         if l != 100:
             rows.append(loocv(load))
             notes += gradient(load)
     print(markdown(HEADER, rows), *notes, sep="\n")
+    if latent_rows:
+        print(f"\n{markdown(LATENT_HEADER, latent_rows)}")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from gps_torch.inputs import MOST_DRAWS, Array, as_real, broadcasts, check_count
 from gps_torch.linalg.autograd import plain, transformed
 from gps_torch.linalg.dense import diagonal, map_chunks, orthonormal_factor
 
-FEWEST_DIRECTIONS = 64
+FEWEST_DIRECTIONS = 40
 """A radius draws D at least this often. Each draw costs O(k^3), and s, which varies more, costs little."""
 
 
@@ -137,7 +137,7 @@ class PerturbedSubspace(SubspaceDistribution):
 
         Args:
             level: A probability strictly between 0 and 1, or a sequence of them.
-            draws: The sample size. By default it is 8,192 for lines, falling to 2,048 from k = 4 on.
+            draws: The sample size. By default it is 8,192 for lines, falling to 1,280 from k = 7 on.
 
         Returns:
             Radians, shape (...), or (levels, ...) for a sequence.
@@ -162,8 +162,8 @@ class PerturbedSubspace(SubspaceDistribution):
     def _summary(self, function: Callable[[Tensor], Tensor], draws: int | None) -> Tensor:
         """Apply a function (c, draws) -> (c, j) to each law's sample of distances. Returns (..., j)."""
         k, r = self.k, self.centre.shape[-2]
-        draws = max(2048, 8192 // k) if draws is None else check_count(draws, "draws", 2, MOST_DRAWS)
-        count = min(draws, max(FEWEST_DIRECTIONS, draws // k))
+        draws = max(1280, 8192 // k) if draws is None else check_count(draws, "draws", 2, MOST_DRAWS)
+        count = min(draws, max(FEWEST_DIRECTIONS, min(draws // k, 8 * draws // k**2)))
         check_memory((count, r + self._width + k, k), "The draws", "Use fewer.", self._like.device, 4)
         with torch.set_grad_enabled(torch.is_grad_enabled() and (self._moves or transformed(self.centre))):
             (spread, factor), generator = self._spread(), np.random.default_rng(0)

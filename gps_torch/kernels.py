@@ -173,8 +173,13 @@ class WarpedKernel(Kernel):
 
     def correlation(self, first: Tensor, second: Tensor) -> Tensor:
         """The kernel between points (..., l, d) and (..., m, d), as a plain tensor (..., l, m)."""
-        rows = self._scaled(first)
-        columns = rows if second is first else self._scaled(second)
+        if second is not first and first.shape[:-2] == second.shape[:-2]:
+            # One pass for both: at a single target, the count of operations is all that costs.
+            both = self._scaled(torch.cat([first, second], -2))
+            rows, columns = both.split([first.shape[-2], second.shape[-2]], -2)
+        else:
+            rows = self._scaled(first)
+            columns = rows if second is first else self._scaled(second)
         return blend((rows.unsqueeze(-2) - columns.unsqueeze(-3)).square().sum(-1), self.roughness)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -184,6 +189,11 @@ class WarpedKernel(Kernel):
         if diag:
             return self.correlation(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0].to(x1.dtype)
         return self.correlation(x1, x2).to(x1.dtype)
+
+    def fingerprint(self) -> Tensor:
+        """All that its values depend on, as one vector. It is far cheaper to compare than K is."""
+        parts = self.lengthscale[0], self.power[0], self.roughness[None], self.origin, self.width, self.spread
+        return torch.cat(parts)
 
     def _scaled(self, points: Tensor) -> Tensor:
         return warp((points - self.origin) / self.width, self.spread, self.power) / self.lengthscale

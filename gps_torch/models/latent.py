@@ -108,6 +108,14 @@ class LatentSubspaceGP(SubspaceModel):
         kernel.lengthscale = self.rule_of_thumb()
         return kernel
 
+    def cached_kriging(self) -> Kriging:
+        """As for any model. With the warped kernel and no derivative to take, K is not even formed again."""
+        if type(self.covar_module) is WarpedKernel:
+            key = torch.cat([self.covar_module.fingerprint(), self.nugget[None]])
+            if not (tracked(key) or self.train_inputs[0].requires_grad):
+                return self.remember("warped", super().cached_kriging, key)
+        return super().cached_kriging()
+
     def pins(self, train: Tensor, points: Tensor) -> Tensor:
         """As for any model, except that the least nugget counts as none. Of repeats, the first pins."""
         hits = coincide(train, points) & self._is_exact()
