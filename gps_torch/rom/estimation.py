@@ -88,8 +88,8 @@ class Estimator:
         direct = _matrices(self.projected, x0)
         oblique = None if self.oblique is None else _matrices(self.oblique, x0)
         parts = []
-        # Stepping is a loop in Python, which batches of eight times the usual size hide.
-        for part in chunks(len(points), self.size * (self.size + stepping.steps) // 8, points.device):
+        # Stepping is a loop in Python, which wants large batches, but they must not leave the cache.
+        for part in chunks(len(points), self.size * (self.size + stepping.steps) // 2, points.device):
             reference = Reference(direct(points[part]), stepping, self.rank, self.tests)
             coordinates = bases(part)
             results = reference.results(*coordinates, search)

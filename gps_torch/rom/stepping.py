@@ -70,16 +70,17 @@ class Stepping(NamedTuple):
         """
         shape = (*A.shape[:-1], self.steps)
         check_memory(shape, "The reduced states", "Take fewer steps or points.", A.device, copies=3)
-        signal, k = self.signal.to(A).mT, A.shape[-1]
+        signal, k = self.signal.to(A), A.shape[-1]
         if self.steady:
-            return solve(-A, B @ signal)
+            return solve(-A, B @ signal.mT)
         sides = [E, self.dt * B, torch.zeros_like(E[..., :1]) if start is None else start]
-        solved = solve(E - self.dt * A, torch.cat(sides, -1))
-        advance, carried, history = solved[..., :k], solved[..., -1:], []
-        for push in (solved[..., k:-1] @ signal).split(1, dim=-1):
+        # The states are rows here, since PyTorch multiplies a batch of rows several times faster.
+        solved = solve(E - self.dt * A, torch.cat(sides, -1)).mT
+        advance, carried, history = solved[..., :k, :], solved[..., -1:, :], []
+        for push in (signal @ solved[..., k:-1, :]).split(1, dim=-2):
             history.append(carried + push)
-            carried = advance @ history[-1]
-        return torch.cat(history, dim=-1)
+            carried = history[-1] @ advance
+        return torch.cat(history, dim=-2).mT.contiguous()
 
     def residual(self, E: Tensor, A: Tensor, B: Tensor, start: Tensor | None, states: Tensor) -> Tensor:
         """What states (..., k, steps) leave of each step's equations, whose rows may be any in number."""
