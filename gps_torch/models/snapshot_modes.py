@@ -90,7 +90,13 @@ def missed(basis: Tensor, matrices: Tensor) -> Tensor:
     inside = basis.mT @ matrices
     outside = length((matrices - basis @ inside).flatten(-2)).unsqueeze(-1)
     # Summing the tail keeps the digits that subtracting the head would lose.
-    return torch.cat([inside.square().sum(-1)[..., 1:], outside.square()], -1).flip(-1).cumsum(-1).flip(-1).sqrt()
+    return (
+        torch.cat([inside.square().sum(-1)[..., 1:], outside.square()], -1)
+        .flip(-1)
+        .cumsum(-1)
+        .flip(-1)
+        .sqrt()
+    )
 
 
 def projection_errors(factors: Tensor, snapshots: Tensor) -> Tensor:

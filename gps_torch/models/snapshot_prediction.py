@@ -111,7 +111,9 @@ class SnapshotPrediction(Fields):
             UserWarning: If even the whole global basis is expected to miss it.
         """
         if not 0 < (tolerance := as_number(tolerance, "tolerance")) < 1:
-            raise ValueError(f"tolerance is a relative error, between 0 and 1, such as 1e-4; got {tolerance}.")
+            raise ValueError(
+                f"tolerance is a relative error, between 0 and 1, such as 1e-4; got {tolerance}."
+            )
         r, folds = self._data.basis.rank, spread_out(len(self._used), TOLERANCE_FOLDS, self.weights.device)
         sizes = (self._median / self._norms).flatten()
         shares = self._remember(
@@ -148,7 +150,11 @@ class SnapshotPrediction(Fields):
 
     def _over_moments(self, function: Callable[[SecondMoment, Tensor], Tensor]) -> Tensor:
         """Apply a function to the second moments of a few targets and their indices, and join the results."""
-        points, weights, norms = self._points.flatten(0, -2), self.weights.flatten(0, -2), self._norms.flatten()
+        points, weights, norms = (
+            self._points.flatten(0, -2),
+            self.weights.flatten(0, -2),
+            self._norms.flatten(),
+        )
         aligned, (l, r, t) = self._model.aligned_predictor(), self._coordinates.shape
         sizes, shapes = torch.zeros_like(norms), weights.new_zeros(r, 0)
         if l > 1:
