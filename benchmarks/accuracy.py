@@ -1,6 +1,7 @@
-"""How near each method comes to unseen subspaces, with its defaults, and what its 90% balls cover.
+"""How near each method comes to unseen subspaces and fields, with its defaults, and what its bounds cover.
 
 Run as ``python -m benchmarks.accuracy --data FOLDER``, or with ``--problems bundled``, which needs no data.
+The table of fields runs SMT and EZyRB, which come with the ``benchmark`` extra.
 """
 
 import argparse
@@ -12,7 +13,7 @@ from typing import NamedTuple
 from torch import Tensor
 from tqdm import tqdm
 
-from benchmarks import cases
+from benchmarks import cases, fields
 from benchmarks.cases import Case
 from benchmarks.common import add_data_option, markdown, one_line_errors, print_tables
 from gps_torch import BoundWarning, LatentSubspaceGP, SubspaceGP, SubspaceModel, baselines, calibrate, fit
@@ -82,7 +83,7 @@ def subspaces(chosen: Sequence[Case]) -> str:
     return f"{first}\n{markdown(['problem', *titles], balls)}"
 
 
-TABLES: dict[str, Callable[[Sequence[Case]], str]] = {"subspaces": subspaces}
+TABLES: dict[str, Callable[[Sequence[Case]], str]] = {"subspaces": subspaces, "fields": fields.accuracy}
 """Each makes its Markdown from one group of cases."""
 
 
@@ -97,7 +98,8 @@ def main() -> None:
         groups = [] if options.problems == "bundled" else [cases.public(options.data)]
     groups += [] if options.problems == "public" else [cases.bundled()]
     tables = {name: lambda make=make: "\n".join(map(make, groups)) for name, make in TABLES.items()}
-    print_tables(parser, options.tables, tables)
+    with one_line_errors(parser):
+        print_tables(parser, options.tables, tables)
 
 
 if __name__ == "__main__":

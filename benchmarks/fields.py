@@ -104,7 +104,7 @@ def accuracy(chosen: Iterable[cases.Case]) -> str:
 
 
 def galerkin() -> str:
-    """The state error of its reduced models, over the best of global POD, the plain GP and the weighted one."""
+    """Its reduced models' state error, over the best of global POD, the plain GP and the weighted one."""
     rows = []
     for trial in (Trial.drawn(make()) for make in problems.ALL):
         model, cells = snapshot_gp(trial.train_x, trial.snapshots), []
@@ -168,13 +168,11 @@ def cluster(study: Study, gigabytes: float) -> str:
 def main() -> None:
     """Print the chosen tables."""
     parser = argparse.ArgumentParser("python -m benchmarks.fields", description=__doc__)
-    parser.add_argument("tables", nargs="*", help="public, bundled, galerkin, speed or dask; all by default")
+    parser.add_argument("tables", nargs="*", help="galerkin, speed or dask; all by default")
     parser.add_argument("--gigabytes", type=float, default=4.3, help="of snapshots for Dask")
     add_data_option(parser)
     options = parser.parse_args()
     tables = {
-        "public": lambda: accuracy(cases.public(options.data)),
-        "bundled": lambda: accuracy(cases.bundled()),
         "galerkin": galerkin,
         "speed": lambda: speed(anemometer(21, options.data)),
         "dask": lambda: cluster(anemometer(21, options.data), options.gigabytes),

@@ -6,11 +6,12 @@ import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from gps_torch import SubspaceGP, plots
+from gps_torch import SnapshotGP, SubspaceGP, calibrate, fit, plots
 from gps_torch.distributions import MACG
 from gps_torch.grassmann import distance
 from gps_torch.problems import rotating_line, rotating_line_data
 from tests.distributions.cases import gaussian, rbf, tensor, theorem_covariance
+from tests.support import points, targets, waves
 
 X = np.linspace(0, 2 * math.pi, 101)
 
@@ -113,3 +114,39 @@ def test_wrong_input_is_named(model):
         plots.plot_spectrum(model.paths(X))
     with pytest.raises(ValueError, match="paths must have shape"):
         plots.plot_paths(X, gaussian(3, 2, 1))
+
+
+@pytest.mark.parametrize("steady", [False, True])
+def test_a_field_is_drawn_in_the_order_of_its_positions_with_its_band(steady, ax):
+    x, test_x = points(6), targets(2)
+    snapshots, truth = (waves(p)[..., 2] if steady else waves(p) for p in (x, test_x))
+    prediction = SnapshotGP(x, snapshots).eval().requires_grad_(False)(test_x)
+    plots.plot_field(
+        prediction, truth, positions=-np.arange(60), time=0 if steady else 2, centred=True, ax=ax
+    )
+    error, deviation = (v[0] if steady else v[0, :, 2] for v in (truth - prediction.mean, prediction.stddev))
+    drawn = next(line for line in ax.lines if line.get_label() == "truth")
+    np.testing.assert_allclose(drawn.get_xydata(), np.c_[np.arange(-59, 1), error.flip(0)])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        1.6449 * float(deviation.max()), 1e-4
+    )
+    assert ax.get_legend_handles_labels()[1] == ["90% band", "mean", "truth"]
+    for options, message in [
+        ({"truth": truth[:1]}, "truth must have shape"),
+        ({"positions": [1, 2]}, "one entry a row"),
+        ({"time": 6}, "out of range"),
+        ({"level": 90}, "probability"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plots.plot_field(prediction, **options)
+
+
+def test_the_folds_are_drawn_under_their_bounds(ax):
+    x = points(7)
+    model = SnapshotGP(x, waves(x))
+    with pytest.raises(ValueError, match="calibrate"):
+        plots.plot_folds(model)
+    bounds, errors = plots.plot_folds(calibrate(fit(model)), ax=ax).lines[0].get_data()
+    assert (errors <= bounds).sum() >= 5
+    # The folds fit their own kernels, so they only resemble those under the model's.
+    assert np.median(errors / model.leave_one_out().errors().detach().numpy()) == pytest.approx(1, abs=0.5)

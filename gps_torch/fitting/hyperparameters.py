@@ -11,7 +11,7 @@ from gpytorch.kernels import PeriodicKernel, ScaleKernel
 from torch import Tensor
 
 from gps_torch.fitting.priors import allowed_ranges
-from gps_torch.inputs import Array, UnitBox, as_tensor, varies
+from gps_torch.inputs import Array, UnitBox, as_points, as_tensor, column_names, varies
 from gps_torch.models import Model
 from gps_torch.models.correlation import DefaultKernel
 from gps_torch.models.plan import Plan
@@ -101,7 +101,7 @@ def trainable(model: Model, bounds: Bounds | None, plan: Plan) -> list[Hyperpara
         own = getattr(model.get_submodule(name.rpartition(".")[0]), "search_bounds", {})
         planned = [pair for key, pair in (*own.items(), *plan.bounds.items()) if _names(key, name)]
         if pairs:
-            low, high = _given(pairs[-1], name, value)
+            low, high = _given(pairs[-1], name, value, model)
         else:
             low, high = value.new_tensor(planned[-1]) if planned else _default(model, name, value, positive)
         if raw_name in ranges:
@@ -121,9 +121,15 @@ def _names(key: str, name: str) -> bool:
     return name == key or name.endswith(f".{key}")
 
 
-def _given(pair: tuple[Array, Array], name: str, value: Tensor) -> tuple[Tensor, Tensor]:
+def _given(pair: tuple[Array, Array], name: str, value: Tensor, model: Model) -> tuple[Tensor, Tensor]:
+    def read(side: Array) -> Tensor:
+        if column_names(side, value.numel()) is None:
+            return as_tensor(side, "bounds")
+        names, columns = model.parameter_names, _columns_seen(model, name.rpartition(".")[0])
+        return as_points(side, "bounds", value.numel(), names and [names[j] for j in columns]).flatten()
+
     try:
-        low, high = (as_tensor(side, "bounds").to(value).expand(value.shape) for side in pair)
+        low, high = (read(side).to(value).expand(value.shape) for side in pair)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"The bounds of {name} must be a finite pair (low, high); got {pair!r}.") from error
     if (low >= high).any() or (name.endswith(("lengthscale", "nugget")) and (low <= 0).any()):
@@ -139,7 +145,8 @@ def _default(model: Model, name: str, value: Tensor, positive: bool) -> tuple[Te
     if not name.endswith("lengthscale"):
         return (value / 1e4, value * 1e4) if positive else (-math.inf * one, math.inf * one)
     kernel, rule = model.get_submodule(name.rpartition(".")[0]), model.rule_of_thumb()
-    points = _points_seen(model, name.rpartition(".")[0])
+    points = model.unit_points(model.used_points) if model.scales_inputs else model.used_points
+    points = points[:, _columns_seen(model, name.rpartition(".")[0])]
     ranges = UnitBox.around(points).width
     if isinstance(kernel, PeriodicKernel):
         shortest, longest = one, one / rule  # Its length-scale has no unit.
@@ -157,16 +164,16 @@ def _default(model: Model, name: str, value: Tensor, positive: bool) -> tuple[Te
     return low.minimum(start), high.maximum(start)
 
 
-def _points_seen(model: Model, path: str) -> Tensor:
-    """The training points as a kernel gets them, after its own ``active_dims`` and those around it."""
-    points, outer = model.unit_points(model.used_points) if model.scales_inputs else model.used_points, model
+def _columns_seen(model: Model, path: str) -> list[int]:
+    """The parameters that a kernel gets, after its own ``active_dims`` and those around it."""
+    columns, outer = list(range(model.used_points.shape[1])), model
     for step in path.split("."):
         inner = outer.get_submodule(step)
         # A ScaleKernel selects the columns in its inner kernel's place.
         if getattr(inner, "active_dims", None) is not None and not isinstance(outer, ScaleKernel):
-            points = points[:, inner.active_dims]
+            columns = [columns[j] for j in inner.active_dims.flatten().tolist()]
         outer = inner
-    return points
+    return columns
 
 
 def _within(

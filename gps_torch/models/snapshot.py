@@ -46,7 +46,7 @@ NOISE_EVIDENCE = 10.0
 """The nats by which noise must win. Simulations are mostly exact, and a nugget would blur them."""
 
 BASIS_TRUST = 0.5
-"""The kernel of the bases moves this far towards the folds' best. They flatter it, having aligned the data."""
+"""The bases' kernel moves this far towards the folds' best. They flatter it, having aligned the data."""
 
 MOST_FOLDS = 32
 """``calibrate`` fits the kernel again in this many folds at most. More would hardly change the law."""
@@ -245,7 +245,7 @@ class SnapshotGP(SpannedModel):
         def build() -> tuple[Self, Kriging, Alignment]:
             parts = zip(parameters.items(), values.to(self.device).split(sizes), strict=True)
             own = {name: part.view(parameter.shape) for (name, parameter), part in parts}
-            model = Trial(self, keep_graph=True).call(own, lambda copy: copy)
+            model: Self = Trial(self, keep_graph=True).call(own, lambda copy: copy)
             return model, model.kriging(), self._alignment(model.kriging())
 
         model, kriging, alignment = self.remember("aligned", build, values)

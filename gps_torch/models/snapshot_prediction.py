@@ -15,7 +15,7 @@ from gps_torch.linalg.dense import map_chunks, side_by_side
 from gps_torch.models.fields import Fields
 from gps_torch.models.kriging import ROUNDING
 from gps_torch.models.readings import Readings, as_mask, as_noise
-from gps_torch.models.snapshot_errors import error_shapes, length, spread_out, unseen_share
+from gps_torch.models.snapshot_errors import as_level, error_shapes, length, spread_out, unseen_share
 from gps_torch.models.snapshot_modes import SecondMoment, missed, principal_mixtures, unreached_shares
 from gps_torch.storage.sensors import as_indices
 
@@ -34,11 +34,8 @@ PLAIN_SHARE = 0.25
 TOLERANCE_FOLDS = 8
 """This many folds tell how much of an error lies outside a basis. Each costs an SVD of all coordinates."""
 
-SHIFT_SHARE = 0.25
+SHIFT_SHARE = 0.75
 """Readings cannot tell a change of x from an error along the field's slope, so that has this share too."""
-
-LOCAL_SHARE = 0.5
-"""At each reading, this share of a typical error is taken to have none of the folds' shapes."""
 
 
 class SnapshotPrediction(Fields):
@@ -78,9 +75,7 @@ class SnapshotPrediction(Fields):
 
         It is that of the whole field at all times, in the Frobenius norm or the model's ``product``.
         """
-        if not 0 < (level := as_number(level, "level")) < 1:
-            raise ValueError(f"level is a probability, between 0 and 1, such as 0.9; got {level}.")
-        relative = self._median * self._model.error_factor(level) / self._norms
+        relative = self._median * self._model.error_factor(as_level(level)) / self._norms
         return relative + self._data.lost
 
     def basis(self, k: int | None = None, *, tolerance: float | None = None) -> Tensor:
@@ -193,9 +188,10 @@ class SnapshotPrediction(Fields):
         table = part._rows.lift(coordinates)
         event_shape, table = table.shape[1 : 2 if self._data.steady else 3], table.flatten(1)
         factor = torch.cat([self.factor, SHIFT_SHARE * self.size[..., None, None] * self._slopes()], -2)
+        # Each reading also has an error of its own, of a typical size, with none of the folds' shapes.
         # If this part shrank towards the training points, its s t readings would all vote on that distance.
         typical = self._model.typical_error(self._kriging) * self._model.error_factor(SIZE_LEVEL)
-        local = LOCAL_SHARE * typical * length((self.shapes @ table).mT / unit)
+        local = typical * length((self.shapes @ table).mT / unit)
         local = local.hypot(
             max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5
         )

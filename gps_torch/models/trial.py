@@ -56,8 +56,8 @@ class Trial(Generic[Module]):
 def redirected(module: nn.Module, values: Mapping[str, Tensor], function: Callable[[], Result]) -> Result:
     """Call a function that reads ``module`` itself, as if it had these raw parameters."""
     parameters = dict(module.named_parameters(remove_duplicate=False))
-    with _Redirect({id(parameters[name]): value for name, value in values.items()}):
-        return function()
+    with _Redirect({id(parameters[name]): value for name, value in values.items()}) as mode:
+        return mode.swap(function())  # The result may be a parameter itself, which no operation has met.
 
 
 class _Redirect(TorchFunctionMode):
@@ -66,14 +66,12 @@ class _Redirect(TorchFunctionMode):
     def __init__(self, values: Mapping[int, Tensor]) -> None:
         self.values = values
 
+    def swap(self, item: Any) -> Any:
+        if type(item) in (list, tuple):
+            return type(item)(map(self.swap, item))
+        return self.values.get(id(item), item)
+
     def __torch_function__(
         self, func: Callable, _: object, args: tuple = (), kwargs: dict | None = None
     ) -> object:
-        def swap(item: Any) -> Any:
-            return (
-                type(item)(map(swap, item))
-                if type(item) in (list, tuple)
-                else self.values.get(id(item), item)
-            )
-
-        return func(*swap(args), **{name: swap(value) for name, value in (kwargs or {}).items()})
+        return func(*self.swap(args), **{name: self.swap(value) for name, value in (kwargs or {}).items()})

@@ -8,8 +8,7 @@ from tests.support import family, points, spectra, targets
 
 X, TARGETS, NAMES = points(8, 2), targets(3, 2), ["speed", "decay"]
 DATA = family(24, 3, 2)
-KINDS = ["dense", "weighted", "local"]
-KINDS += ["latent"] * hasattr(gps_torch, "LatentSubspaceGP") + ["snapshot"] * hasattr(gps_torch, "SnapshotGP")
+KINDS = ["dense", "weighted", "local", "latent", "snapshot"]
 every_model = pytest.mark.parametrize("kind", KINDS)
 
 

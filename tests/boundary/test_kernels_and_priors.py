@@ -138,3 +138,21 @@ def test_closures_that_read_the_model_itself_still_see_the_trial_values():
         bayes.HyperparameterModel(model).evaluate(values, lambda: model(TARGETS)),
         build("dense", kernel=rbf(0.7))(TARGETS),
     )
+
+
+def test_a_prior_on_a_raw_parameter_counts_as_any_other():
+    model = build("dense", kernel=RBFKernel())
+    model.covar_module.register_prior("raw_prior", priors.NormalPrior(0.3, 1e-3), "raw_lengthscale")
+    (site,) = bayes.HyperparameterModel(model).sites
+    value = torch.nn.functional.softplus(torch.full((1, 1), 0.301, dtype=torch.float64))
+    # The Jacobian of the softplus turns the raw value's density into the length-scale's.
+    expected = stats.norm(0.3, 1e-3).logpdf(0.301) + math.log1p(math.exp(-0.301))
+    assert float(site.log_prior(value)) == pytest.approx(expected, abs=1e-3)
+    assert fit(model).covar_module.raw_lengthscale.item() == pytest.approx(0.3, abs=1e-3)
+
+
+def test_bounds_with_names_go_to_the_parameters_of_those_names():
+    x = {"speed": X[:, 0], "decay": X[:, 1]}
+    bounds = {"decay": 2.0, "speed": 0.2}, {"decay": 2.1, "speed": 0.21}
+    found = fit(build("dense", x, kernel=RBFKernel(ard_num_dims=2)), bounds=bounds).covar_module.lengthscale
+    assert found.flatten().tolist() == pytest.approx([0.205, 2.05], rel=0.03)

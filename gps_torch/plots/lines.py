@@ -1,15 +1,4 @@
-"""Pictures of predictions and of their uncertainty.
-
-Each function draws on the Matplotlib axes it is given, or on a new figure, and returns the axes.
-Matplotlib comes with the ``plot`` extra.
-
-Example:
-    >>> from gps_torch import SubspaceGP, problems
-    >>> model = SubspaceGP(*problems.rotating_line_data())
-    >>> x = np.linspace(0, 2 * np.pi, 200)
-    >>> plot_lines(model, x, truth=problems.rotating_line(x)).get_ylabel()
-    'angle of the line'
-"""
+"""Subspaces along one parameter: lines in the plane, and paths."""
 
 from __future__ import annotations
 
@@ -21,19 +10,15 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from gps_torch.distributions import MACG
 from gps_torch.grassmann import distance
-from gps_torch.inputs import Array, as_points, as_tensor, check_count, require
+from gps_torch.inputs import Array, as_points, as_tensor
+from gps_torch.plots.axes import new_axes, plain_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from gps_torch.models import SubspaceModel
-    from gps_torch.models.mixture import PosteriorMixture
-
-__all__ = ["plot_coverage", "plot_cylinder", "plot_errors", "plot_lines", "plot_paths", "plot_spectrum"]
 
 _Values = NDArray[np.float64]
 
@@ -42,11 +27,6 @@ class _Style(TypedDict, total=False):
     color: str
     linewidth: float
     linestyle: str
-
-
-def new_axes() -> Axes:
-    """Axes on a new figure."""
-    return require("matplotlib.pyplot", "plot").figure(layout="constrained").add_subplot()
 
 
 def plot_lines(
@@ -157,7 +137,7 @@ def plot_paths(
             _plot_wrapped(ax, points, _angles(path[order], "paths", len(points)), None if i else label, style)
         else:
             away = distance(path, path[order[0]] if reference is None else reference)
-            ax.plot(points, _numpy(away[order]), label=None if i else label, **style)
+            ax.plot(points, plain_array(away[order]), label=None if i else label, **style)
     if as_angles:
         _label_angles(ax)
     else:
@@ -165,102 +145,6 @@ def plot_paths(
             xlabel="parameter",
             ylabel=f"distance to the {'start' if reference is None else 'reference'} (rad)",
         )
-    return ax
-
-
-def plot_spectrum(
-    posterior: MACG, count: int | None = None, *, label: str | None = None, ax: Axes | None = None
-) -> Axes:
-    """The eigenvalues of each covariance in a batch, noise included, and the cut after the k-th.
-
-    The deeper the drop at the cut, the closer the draws lie to the mean.
-
-    Args:
-        posterior: An MACG, such as ``model(x)``.
-        count: How many eigenvalues to draw; by default all that can exceed the noise.
-        label: An entry for the legend, to tell several calls on the same axes apart.
-        ax: The axes to draw on.
-    """
-    if not hasattr(posterior, "variances"):
-        raise ValueError(
-            f"Only an MACG, or model(x), has a spectrum; got a {type(posterior).__name__}. "
-            "Of a mixture, draw one of its components."
-        )
-    variances = posterior.variances()
-    count = (
-        max(variances.shape[-1], posterior.k + 1)
-        if count is None
-        else check_count(count, "count", 1, posterior.n)
-    )
-    spectra = (
-        torch.nn.functional.pad(variances, (0, count - variances.shape[-1])) + posterior.noise[..., None]
-    )
-    ax = ax or new_axes()
-    first, *rest = ax.semilogy(
-        np.arange(1, count + 1), _numpy(spectra).reshape(-1, count).T, ".-", linewidth=0.8
-    )
-    if label:
-        first.set_label(label)
-        for line in rest:
-            line.set_color(first.get_color())
-    cut = f"k = {posterior.k}"
-    if cut not in ax.get_legend_handles_labels()[1]:
-        ax.axvline(posterior.k + 0.5, color="0.4", linestyle=":", label=cut)
-    ax.xaxis.set_major_locator(require("matplotlib.ticker", "plot").MaxNLocator(integer=True))
-    ax.set(xlabel="index", ylabel="eigenvalue")
-    ax.legend()
-    return ax
-
-
-def plot_errors(
-    posterior: MACG | PosteriorMixture,
-    truth: Array,
-    *,
-    level: float = 0.5,
-    label: str | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Real errors against predicted radii. Points under the diagonal lie inside their credible ball.
-
-    Args:
-        posterior: The prediction at m points.
-        truth: The true subspaces there, shape (m, n, k).
-        level: The probability of the balls. At 0.5, half the points should lie on each side.
-        label: An entry for the legend, to tell several calls on the same axes apart.
-        ax: The axes to draw on.
-    """
-    errors = distance(posterior.mean, truth)
-    radii = posterior.radius(level).expand(errors.shape)
-    ax = ax or new_axes()
-    ax.loglog(_numpy(radii).ravel(), _numpy(errors).ravel(), "o", markersize=4, alpha=0.7, label=label)
-    anchor = max(radii.max().item(), 1e-16)
-    ax.axline((anchor / 2, anchor / 2), (anchor, anchor), color="0.4", linestyle=":", linewidth=1)
-    ax.set(xlabel=f"{100 * level:g}% radius (rad)", ylabel="error (rad)")
-    if label:
-        ax.legend()
-    return ax
-
-
-def plot_coverage(
-    posterior: MACG | PosteriorMixture, truth: Array, *, label: str | None = None, ax: Axes | None = None
-) -> Axes:
-    """The share of true subspaces inside the credible ball, against the ball's probability.
-
-    Above the diagonal the balls are too wide, and under it too narrow.
-
-    Args:
-        posterior: The prediction at m points.
-        truth: The true subspaces there, shape (m, n, k).
-        label: An entry for the legend, to tell several calls on the same axes apart.
-        ax: The axes to draw on.
-    """
-    levels = np.sort(_numpy(posterior.credible_level(truth)).ravel())
-    ax = ax or new_axes()
-    ax.step(np.r_[0, levels, 1], np.r_[np.linspace(0, 1, len(levels) + 1), 1], where="post", label=label)
-    ax.axline((0, 0), (1, 1), color="0.4", linestyle=":", linewidth=1)
-    ax.set(xlabel="probability of the ball", ylabel="share covered")
-    if label:
-        ax.legend()
     return ax
 
 
@@ -288,7 +172,7 @@ def _line_scene(
     points, order = _sorted_points(x)
     posterior = model.predict(points)
     mean = _angles(posterior.mean, "mean", len(points))
-    radius = _numpy(posterior.radius(level))
+    radius = plain_array(posterior.radius(level))
     low, high = mean - radius, mean + radius
     bands = [((low + s).clip(0, math.pi), (high + s).clip(0, math.pi)) for s in _shifts(low, high)]
     curves = [("mean", mean, _Style(color="tab:blue", linewidth=2.2))]
@@ -300,24 +184,20 @@ def _line_scene(
             ("truth", _angles(truth, "truth", len(points), order), _Style(color="k", linewidth=0.8))
         )
     train_angles = _angles(model.lift(model.train_coordinates), "data", len(train_x))
-    return _LineScene(points, bands, curves, _numpy(train_x[:, 0]), train_angles)
+    return _LineScene(points, bands, curves, plain_array(train_x[:, 0]), train_angles)
 
 
 def _fill(ax: Axes, x: _Values, y: _Values, label: str | None) -> None:
     ax.fill(x, y, color="tab:red", alpha=0.25, linewidth=0, label=label)
 
 
-def _numpy(tensor: Tensor) -> _Values:
-    return tensor.detach().cpu().double().numpy()
-
-
 def _sorted_points(x: Array) -> tuple[_Values, list[int]]:
     points, order = as_points(x, "x", 1)[:, 0].sort()
-    return _numpy(points), order.tolist()
+    return plain_array(points), order.tolist()
 
 
 def _angles(bases: Array, name: str, count: int, order: list[int] | None = None) -> _Values:
-    lines = _numpy(as_tensor(bases, name))
+    lines = plain_array(as_tensor(bases, name))
     if lines.shape != (count, 2, 1):
         raise ValueError(f"{name} must hold one line a point, shape ({count}, 2, 1); got {lines.shape}.")
     lines = lines if order is None else lines[order]
