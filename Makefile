@@ -41,7 +41,7 @@ docs: .venv/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
 tutorials: .venv/.dev
-	$(BIN)/jupyter execute --inplace tutorials/*.ipynb
+	$(SERIAL) $(BIN)/python tutorials/execute.py tutorials/*.ipynb
 
 benchmark: .venv/.dev
 	$(PIP) --editable '.[benchmark]'

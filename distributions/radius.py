@@ -48,7 +48,7 @@ def credible_level(
         return 2 / math.pi * torch.atan2(distance.sin(), ratio * distance.cos().clamp_min(0))
     levels = []
     for targets, sample in _distance_samples(variances, noise, n, k, draws):
-        below = torch.searchsorted(sample.sort(-1).values, distance[targets].contiguous())
+        below = torch.searchsorted(sample.sort(-1).values.contiguous(), distance[targets].contiguous())
         levels.append(below.to(sample.dtype) / sample.shape[-1])
     return torch.cat(levels)
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
+
+from tutorials.execute import executed
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -33,7 +34,7 @@ def test_links_lead_to_files(page):
 
 def test_the_readme_lists_every_page_and_notebook():
     wanted = [path.relative_to(ROOT).as_posix() for path in PAGES[1:] + NOTEBOOKS if path.stem != "index"]
-    assert len(NOTEBOOKS) == 6
+    assert len(NOTEBOOKS) == 8
     assert [name for name in wanted if name not in text(PAGES[0])] == []
 
 
@@ -45,7 +46,6 @@ def figures(notebook):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_tutorial_runs_and_draws_the_figures_that_it_is_stored_with(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, as_version=4)
-    stored = figures(notebook)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert figures(notebook) == stored > 0
+    stored = nbformat.read(path, as_version=4)
+    assert figures(executed(path, tmp_path)) == figures(stored) > 0
+    assert not any(cell.metadata or "ignore" in cell.source for cell in stored.cells if "outputs" in cell)

@@ -10,7 +10,16 @@ from gpytorch.kernels import RBFKernel
 from torch import Tensor
 
 from benchmarks.paper.setups import PODSetup, Setup
-from gps_torch import SubspaceGP, WeightedSubspaceGP, baselines, fit, rom
+from gps_torch import (
+    LatentSubspaceGP,
+    SnapshotGP,
+    SubspaceGP,
+    WeightedSubspaceGP,
+    baselines,
+    calibrate,
+    fit,
+    rom,
+)
 
 Reducer = Callable[[Tensor], rom.ReducedModels]
 
@@ -55,8 +64,17 @@ def _gps(setup: Setup) -> Trained:
     return _from_predictors([paper_gp(setup.train_x, bases, lengthscale) for bases, lengthscale in pairs])
 
 
-def _gps_fit(setup: Setup) -> Trained:
-    return _fitted([SubspaceGP(setup.train_x, bases) for bases in setup.local_bases(setup.train_x)])
+def _default(kind: type, setup: Setup) -> Trained:
+    return _fitted([kind(setup.train_x, bases) for bases in setup.local_bases(setup.train_x)])
+
+
+def _snapshot(setup: Setup) -> Trained | None:
+    if not isinstance(setup, PODSetup):
+        return None
+    model = calibrate(
+        fit(SnapshotGP(setup.train_x, map(setup.study.snapshots, setup.train_x)), progress=False)
+    )
+    return Trained(lambda system: rom.ParametricROM(system, model, order=setup.k))
 
 
 def _weighted(setup: Setup) -> Trained | None:
@@ -85,7 +103,9 @@ def _of_matrices(method: Callable[..., Reducer], setup: Setup) -> Trained:
 METHODS: dict[str, Callable[[Setup], Trained | None]] = {
     "local": _local,
     "gps": _gps,
-    "gps-fit": _gps_fit,
+    "gps-fit": partial(_default, SubspaceGP),
+    "latent": partial(_default, LatentSubspaceGP),
+    "snapshot": _snapshot,
     "weighted": _weighted,
     "global": _global_pod,
     "subspace": partial(_of_subspaces, baselines.SubspaceInterpolation),
@@ -100,6 +120,8 @@ LABELS = {
     "local": "local POD or IRKA",
     "gps": "GPS, paper's length-scale",
     "gps-fit": "GPS after fit",
+    "latent": "LatentSubspaceGP",
+    "snapshot": "SnapshotGP",
     "weighted": "weighted GPS after fit",
     "global": "global POD",
     "subspace": "subspace interpolation",

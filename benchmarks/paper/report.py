@@ -23,6 +23,7 @@ CURVES = {
     "global": ("global POD", {"color": "0.3", "linestyle": ":"}),
     "subspace": ("subspace interpolation", {"color": "tab:orange"}),
     "gps": ("the paper's model", {"color": "tab:blue"}),
+    "snapshot": ("the snapshot model", {"color": "tab:green"}),
 }
 """The methods that the figures compare, from the bottom layer up. The tables have all."""
 

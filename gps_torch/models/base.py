@@ -36,11 +36,13 @@ class Model(ScalarGP, ABC):
             ``basis``, ``gap(i, j)`` between two points' data, ``check_same(target, name)``, ``to(device)``.
         scratch: On a search's private copy alone, where an inner iteration may keep its next start.
         default_criterion: The name, in :mod:`gps_torch.criteria`, of the one that ``fit`` uses.
+        counts_copies: Whether, given a nugget, a point that repeats another and its data counts again.
     """
 
     data: Any
     scratch: dict[str, Any] | None = None
     default_criterion: ClassVar[str] = "LeaveOneOutDistance"
+    counts_copies: ClassVar[bool] = True
 
     @abstractmethod
     def prior(self, points: Tensor) -> Any:
@@ -117,6 +119,9 @@ class Model(ScalarGP, ABC):
         with self.lock:
             self.data = data
             self.to(points.device)._hold_points(points, rescale)
+            if not self.counts_copies:
+                copies = {j for i, j in repeats.tolist() if data.gap(i, j) <= SAME_DATA}
+                self.used = self.used.new_tensor([j for j in self.used.tolist() if j not in copies])
 
     def replace_data(self, points: Tensor, data: Any, inputs: Array | None) -> None:
         """:meth:`hold`, for ``set_train_data``. The box and the names follow any new ``inputs``."""

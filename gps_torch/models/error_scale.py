@@ -72,14 +72,19 @@ class ErrorScale:
         return cls(matrix[:, :-2], matrix[:, -2], float(matrix[0, -1]))
 
 
-def between(points: Tensor, unit: Tensor, chosen: Tensor | slice = slice(None)) -> Tensor:
-    """Typical targets: a quarter and half of the way from the chosen points (l, d) to their neighbours.
+def between(
+    points: Tensor,
+    unit: Tensor,
+    chosen: Tensor | slice = slice(None),
+    shares: tuple[float, ...] = (0.25, 0.5),
+) -> Tensor:
+    """Typical targets: these shares of the way from the chosen points (l, d) to their neighbours.
 
     ``unit`` holds the points in the unit box, where two neighbours a parameter are found, and four at most.
     """
     count = min(len(points), 2 * points.shape[1] + 1, 5)
     near = _closeness(unit[chosen], unit).topk(count).indices[:, 1:]
-    return torch.cat([points[chosen].unsqueeze(1).lerp(points[near], t).flatten(0, 1) for t in (0.25, 0.5)])
+    return torch.cat([points[chosen].unsqueeze(1).lerp(points[near], t).flatten(0, 1) for t in shares])
 
 
 def _closeness(points: Tensor, folds: Tensor) -> Tensor:

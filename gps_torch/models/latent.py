@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import PerturbedSubspaceProcess
-from gps_torch.inputs import Array, check_count, check_memory
+from gps_torch.inputs import Array, check_count, check_memory, varies
 from gps_torch.kernels import WarpedKernel
 from gps_torch.linalg.autograd import first_order, plain, tracked, varied
 from gps_torch.linalg.dense import (
@@ -47,8 +47,14 @@ ROWS = 3
 LEAST_NUGGET, MOST_NUGGET = 1e-12, 10.0
 """Where a nugget is sought. The least stands for none: it is of the size of the jitter."""
 
-NOISE_GAIN = 0.95
-"""``fit`` gives up passing through the data only if a nugget cuts the folds' error to this share."""
+CLEAR_GAIN = 0.95
+"""``fit`` takes a nugget, or a later search's kernel, only if that cuts the error to this share."""
+
+NOISE_EVIDENCE = 5.0
+"""If a nugget gains this many nats, any cut of the folds' error will do."""
+
+JUMP_ROUGHNESS = 10.0
+"""A kernel that is this rough, and as short as the points' spacing, keeps a jump from ringing beside it."""
 
 MOST_FOLDS = 64
 """Choosing and calibrating use at most this many folds, since each factors a matrix of order k l."""
@@ -84,6 +90,7 @@ class LatentSubspaceGP(SubspaceModel):
     """
 
     default_criterion: ClassVar[str] = "MarginalLikelihood"
+    counts_copies: ClassVar[bool] = False
     options: ClassVar[tuple[str, ...]] = ("size_limit",)
     error_scale: ErrorScale | None = None
 
@@ -193,7 +200,9 @@ class LatentSubspaceGP(SubspaceModel):
         )
         with self.lock:
             posterior, scalar, _ = self._predict(points)
-            prior = self.correlation(points) + self.nugget * coincide(points, points)
+            prior, floor = self.correlation(points), self.nugget + self.cached_kriging().jitter
+            # The least nugget is no noise of the data, and must not roughen the paths.
+            prior = prior + floor * torch.where(self._is_exact(), prior, coincide(points, points))
         errors, free = prior - scalar.whitened.mT @ scalar.whitened, ~scalar.pinned
         return PerturbedSubspaceProcess(
             posterior, errors.diagonal_scatter(scalar.noise) * (free[:, None] & free)
@@ -248,8 +257,7 @@ class LatentSubspaceGP(SubspaceModel):
     @torch.no_grad()
     def _assessment(self) -> tuple[ErrorScale, Tensor, Tensor]:
         """The error scale, the folds' mean error, and the mean error that is expected between the points."""
-        count, points = len(self.used), self.used_points
-        chosen = torch.linspace(0, count - 1, min(count, MOST_FOLDS), device=self.device).round().long()
+        points, chosen = self.used_points, self.spread_out(MOST_FOLDS)
         folds, unit = self.make_folds(chosen, LOOSE), self.unit_points(points)
         posterior, _, deviation = self._predict(between(points, unit, chosen))
         nominal = nominal_error(posterior.centre, deviation)
@@ -262,30 +270,39 @@ class LatentSubspaceGP(SubspaceModel):
         return {"error_scale": self._assessment()[0]}
 
     def plans(self) -> Sequence[Plan]:
-        """The kernel's widest search with a free nugget, and then its two widest with the least.
-
-        The warped kernel's third, the plain RBF, wins folds by chance and then underrates its errors.
-        """
-        plans = super().plans()[:2]
+        """The kernel's widest search with a free nugget, and then each with the least, and one for jumps."""
+        plans = list(super().plans())
+        if isinstance(self.covar_module, WarpedKernel):
+            spacing = len(self.used) ** (-1 / max(1, int(varies(self.used_points.detach()).sum())))
+            limits = {"lengthscale": (spacing / 3, 2 * spacing), "roughness": (JUMP_ROUGHNESS,) * 2}
+            plans.append(Plan(starts=[{"power": 0.0}, {"power": 1.0}], bounds=limits))
         pairs = [(plans[0], MOST_NUGGET), *((plan, LEAST_NUGGET) for plan in plans)]
         return [replace(plan, bounds={**plan.bounds, "nugget": (LEAST_NUGGET, most)}) for plan, most in pairs]
 
     def choose(self, candidates: Sequence[Candidate]) -> Candidate:
-        """The one with the least product of the folds' error and the error expected between the points.
+        """The one with the least sum of the folds' error and the error expected between the points.
 
         The second sees what no fold does: an M that nearly loses rank where there is no data.
         """
         used = self.without_twins()
         if len(candidates) == 1 or len(used) < 3:
             return candidates[-1]
+        first, exact = candidates[0], [c for c in candidates if c.model._is_exact()]
+        points = self.train_inputs[0][used].detach()
+        if not exact or len(points.unique(dim=0)) < len(points):  # Replicates that differ prove the noise.
+            return first
         rows = [torch.stack(c.model.trial(used)._assessment()[1:]).nan_to_num(math.inf) for c in candidates]
-        order = sorted(zip(candidates, rows, strict=True), key=lambda pair: float(pair[1].prod()))
-        noisy, exact = (
-            [pair for pair in order if bool(pair[0].model._is_exact()) is side] for side in (False, True)
-        )
-        if not exact or (noisy and noisy[0][1][0] < NOISE_GAIN * min(errors[0] for _, errors in exact)):
-            return noisy[0][0]
-        return exact[0][0]
+        if first is not exact[0]:
+            noisy, *rows = rows
+            # Its rival is the same search without a nugget. A later one's kernel must be clearly better.
+            evident = (exact[0].loss - first.loss) * len(used) > NOISE_EVIDENCE
+            rival = rows[0][0] * (1.0 if evident else CLEAR_GAIN)
+            if noisy[0] < rival and CLEAR_GAIN * noisy[0] < min(row[0] for row in rows):
+                return first
+        best = 0
+        for i, row in enumerate(rows):
+            best = i if row.sum() < CLEAR_GAIN * rows[best].sum() else best
+        return exact[best]
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         header, arrays = super().stored()

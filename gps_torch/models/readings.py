@@ -26,6 +26,7 @@ class Readings(TorchDistribution):
         seen: Which readings count, shape (..., N).
         event_shape: (s, t), or (s,).
         fields: From the mean (..., p) and a factor (..., p, p) of the multiples of F's rows, to the fields.
+        share: How much of F is left once the target is known, shape (..., 1, 1). ``given`` takes it so.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
@@ -39,7 +40,9 @@ class Readings(TorchDistribution):
         seen: Tensor,
         event_shape: Sequence[int],
         fields: Callable[[Tensor, Tensor], Any],
+        share: Tensor,
     ) -> None:
+        self._share = share
         self._loc, self._factor, self._scale, self._seen, self._fields = loc, factor, scale, seen, fields
         batch_shape = torch.broadcast_shapes(loc.shape, scale.shape, seen.shape)[:-1]
         super().__init__(batch_shape, torch.Size(event_shape), validate_args=False)
@@ -83,24 +86,24 @@ class Readings(TorchDistribution):
 
     def log_prob(self, value: Array) -> Tensor:
         """The log-density of the readings (..., s, t) that are not masked."""
-        seen, triangle, _, misfit = self._solve(value)
+        seen, triangle, _, misfit = self._solve(value, self._factor)
         constant = torch.where(seen, 2 * self._scale.log() + math.log(2 * math.pi), 0.0).sum(-1)
         result = -(misfit + log_det(triangle) + constant) / 2
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
     def given(self, readings: Array) -> Any:
         """The :class:`Fields` everywhere, at each target, given the readings (..., s, t)."""
-        _, triangle, inside, _ = self._solve(readings)
+        _, triangle, inside, _ = self._solve(readings, self._share * self._factor)
         inverse = torch.linalg.solve_triangular(triangle, identity_like(triangle), upper=True)
         return self._fields(torch.einsum("...pq,...q->...p", inverse, inside), inverse.mT)
 
-    def _solve(self, value: Array) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _solve(self, value: Array, factor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Minimise |(value - loc - F'z) / scale|^2 + |z|^2 by QR, since Woodbury's form would cancel.
 
         Returns which readings count, R, R z, and the minimum.
         """
         value, seen = self._checked(value)
-        whitened = self._factor * (seen / self._scale).unsqueeze(-2)
+        whitened = factor * (seen / self._scale).unsqueeze(-2)
         prior = identity_like(whitened.mT).expand(*whitened.shape[:-1], -1)
         q, triangle = torch.linalg.qr(torch.cat([whitened, prior], -1).mT)
         residual = (torch.where(seen, value, 0.0) - self._loc) * (seen / self._scale)
@@ -153,6 +156,8 @@ def as_noise(noise: Array, sensors: int, batch_shape: torch.Size) -> Tensor:
             f"The last axis of noise may stand for the {sensors} sensors, or for a plate of that size. "
             "For the sensors pass a list, or noise[None]; for the plate, noise[..., None]."
         )
+    if not drawn and shape == (sensors, 1) and batch_shape[-1] != sensors:
+        return deviations.squeeze(-1)  # A column, as it would broadcast over the readings.
     if not drawn and shape[-1:] in ((1,), (sensors,)) and broadcasts(shape[:-1], batch_shape):
         return deviations
     if drawn or (len(shape) <= len(batch_shape) and shape == batch_shape[len(batch_shape) - len(shape) :]):

@@ -178,6 +178,14 @@ class ScalarGP(GP):
         unit = self.unit_points(points.detach()), self.unit_points(self.used_points.detach())
         return torch.cdist(*unit, compute_mode="donot_use_mm_for_euclid_dist")
 
+    def spread_out(self, most: int) -> Tensor:
+        """The positions in ``used`` of all its points, or of ``most`` from all over, whatever their order."""
+        unit = self.unit_points(self.used_points.detach())
+        if len(unit) <= most:
+            return torch.arange(len(unit), device=self.device)
+        order = (unit @ torch.arange(unit.shape[1], device=self.device).to(unit).exp()).argsort()
+        return order[torch.linspace(0, len(unit) - 1, most, device=self.device).round().long()]
+
     def correlation(self, first: Tensor, second: Tensor | None = None) -> Tensor:
         """The correlations between checked points (..., l, d) and (..., m, d), without the nugget."""
         _check_pairs(first, first if second is None else second)

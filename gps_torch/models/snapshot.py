@@ -14,6 +14,7 @@ from torch import Tensor
 from gps_torch.inputs import Array, check_finite
 from gps_torch.kernels import WarpedKernel
 from gps_torch.linalg.autograd import tracked
+from gps_torch.models.error_scale import between
 from gps_torch.models.fields import Fields
 from gps_torch.models.kriging import Interpolation, Kriging
 from gps_torch.models.plan import Candidate, Plan
@@ -24,7 +25,6 @@ from gps_torch.models.snapshot_errors import (
     length,
     residual_weights,
     restricted_fit,
-    spread_out,
 )
 from gps_torch.models.snapshot_modes import (
     Alignment,
@@ -83,7 +83,7 @@ class SnapshotGP(SpannedModel):
     """
 
     data: TrainingSnapshots
-    constant_mean, default_criterion, any_order = True, "MarginalLikelihood", True
+    constant_mean, default_criterion, any_order, counts_copies = True, "MarginalLikelihood", True, False
 
     def __init__(
         self,
@@ -152,17 +152,17 @@ class SnapshotGP(SpannedModel):
         return posteriors[0].mixed(torch.stack(weights), torch.stack(factors))
 
     def plans(self) -> list[Plan]:
-        """The kernel's widest search, with the least nugget and then with any.
+        """The kernel's widest search, with any nugget and then with the least.
 
         Its narrower searches seldom predict fields better, and are too sure of them.
         """
         plan = super().plans()[0]
-        limits = [(NUGGETS[0], NUGGETS[0]), NUGGETS]
+        limits = [NUGGETS, (NUGGETS[0], NUGGETS[0])]
         return [replace(plan, bounds={**plan.bounds, "nugget": pair}) for pair in limits]
 
     def choose(self, candidates: Sequence[Candidate]) -> Candidate:
         """Exact snapshots, unless noise explains them far better."""
-        exact, noisy = candidates[0], candidates[-1]
+        noisy, exact = candidates[0], candidates[-1]
         return noisy if (exact.loss - noisy.loss) * len(self.used) > NOISE_EVIDENCE else exact
 
     def log_marginal_likelihood(self) -> Tensor:
@@ -184,8 +184,8 @@ class SnapshotGP(SpannedModel):
     def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
         """The errors of folds that each fit the kernel again, and the kernel that suits the bases."""
         self.leave_one_out()
-        plan, hyperparameters = self.plans()[int(self.nugget > 2 * NUGGETS[0])], None
-        chosen = spread_out(len(self.used), MOST_FOLDS, self.device)
+        plan, hyperparameters = self.plans()[int(self.nugget < 2 * NUGGETS[0])], None
+        chosen = self.spread_out(MOST_FOLDS)
         table = torch.stack(
             [self._fold(index, lambda fold: refit(fold, plan)) for index in self.used[chosen]]
         )
@@ -217,13 +217,11 @@ class SnapshotGP(SpannedModel):
         return self.fold_errors.median(self.unit_points(points), deviation, rival)
 
     def typical_error(self, kriging: Kriging) -> Tensor:
-        """:meth:`median_error` halfway between neighbouring training points, as a geometric mean."""
+        """:meth:`median_error` halfway between neighbouring training points, on average."""
 
         def measure() -> Tensor:
-            points = self.used_points
-            gaps = self.distances(points)
-            middles = (points + points[gaps.masked_fill(gaps == 0, math.inf).argmin(-1)]) / 2
-            return self.median_error(middles, kriging, self.interpolate(middles, kriging)).log().mean().exp()
+            middles = between(self.used_points, self.unit_points(self.used_points), shares=(0.5,))
+            return self.median_error(middles, kriging, self.interpolate(middles, kriging)).mean()
 
         table = [] if self.fold_errors is None else [self.fold_errors.table.flatten().to(self.device)]
         key = torch.cat([kriging.tril.flatten(), *table])

@@ -27,6 +27,9 @@ RIVAL_WEIGHT = 2.5
 LEAST_WIDTH = 0.85
 """On some designs all targets err by twice what the folds foretell, and the folds cannot show it."""
 
+LOCAL_TRUST = 0.5
+"""A fold's own level counts by half: much of it is the luck of its disagreement, which is its alone."""
+
 
 def as_level(level: Array) -> float:
     """A checked probability."""
@@ -38,11 +41,6 @@ def as_level(level: Array) -> float:
 def length(vectors: Tensor) -> Tensor:
     """The norm over the last axis. It is never quite zero, so that it has a logarithm and a slope."""
     return (vectors.square().sum(-1) + ROUNDING**2).sqrt()
-
-
-def spread_out(count: int, most: int, device: torch.device) -> Tensor:
-    """All of 0, ..., count - 1, or ``most`` of them that are evenly spaced."""
-    return torch.linspace(0, count - 1, min(count, most), device=device).round().long()
 
 
 def restricted_fit(kriging: Kriging, root: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,7 +109,8 @@ class FoldErrors:
         ratio = (disagreements / deviations).clamp_min(0.01).log().mean().exp()
         balance = RIVAL_WEIGHT / float(ratio) if len(table) > 3 else 0.0
         scale = ErrorScale.estimate(table[:, :-4], errors, deviations.hypot(balance * disagreements))
-        return cls(table, balance, replace(scale, width=max(scale.width, LEAST_WIDTH)))
+        levels = scale.levels.mean().lerp(scale.levels, LOCAL_TRUST)
+        return cls(table, balance, replace(scale, levels=levels, width=max(scale.width, LEAST_WIDTH)))
 
     def median(self, unit_points: Tensor, deviations: Tensor, disagreements: Tensor) -> Tensor:
         """The median error at points (..., d), shape (...)."""

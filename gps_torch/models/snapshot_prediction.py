@@ -15,7 +15,7 @@ from gps_torch.linalg.dense import map_chunks, side_by_side
 from gps_torch.models.fields import Fields
 from gps_torch.models.kriging import ROUNDING
 from gps_torch.models.readings import Readings, as_mask, as_noise
-from gps_torch.models.snapshot_errors import as_level, error_shapes, length, spread_out, unseen_share
+from gps_torch.models.snapshot_errors import as_level, error_shapes, length, unseen_share
 from gps_torch.models.snapshot_modes import SecondMoment, missed, principal_mixtures, unreached_shares
 from gps_torch.storage.sensors import as_indices
 
@@ -34,8 +34,14 @@ PLAIN_SHARE = 0.25
 TOLERANCE_FOLDS = 8
 """This many folds tell how much of an error lies outside a basis. Each costs an SVD of all coordinates."""
 
-SHIFT_SHARE = 0.75
+SHIFT_SHARE = 0.6
 """Readings cannot tell a change of x from an error along the field's slope, so that has this share too."""
+
+INDEPENDENT_TIMES = 4
+"""A sensor's error is smooth in time, so however many times there are, they count as this many at most."""
+
+MARGIN = 0.25
+"""Up to this share of the training box outside it, the readings' error has one size. Further out it grows."""
 
 
 class SnapshotPrediction(Fields):
@@ -73,7 +79,8 @@ class SnapshotPrediction(Fields):
     def error(self, level: float = 0.9) -> Tensor:
         """The relative error that is not exceeded with probability ``level``, shape (m,).
 
-        It is that of the whole field at all times, in the Frobenius norm or the model's ``product``.
+        It is that of the whole field at all times, in the Frobenius norm or the model's ``product``. It
+        is relative to the predicted norm, so one that nears 1 says only that the prediction is of no use.
         """
         relative = self._median * self._model.error_factor(as_level(level)) / self._norms
         return relative + self._data.lost
@@ -109,7 +116,7 @@ class SnapshotPrediction(Fields):
             raise ValueError(
                 f"tolerance is a relative error, between 0 and 1, such as 1e-4; got {tolerance}."
             )
-        r, folds = self._data.basis.rank, spread_out(len(self._used), TOLERANCE_FOLDS, self.weights.device)
+        r, folds = self._data.basis.rank, self._model.spread_out(TOLERANCE_FOLDS)
         sizes = (self._median / self._norms).flatten()
         shares = self._remember(
             "unreached", lambda: unreached_shares(self._residuals, self._scaled, folds, self._data.lost)
@@ -187,19 +194,25 @@ class SnapshotPrediction(Fields):
             ]
         table = part._rows.lift(coordinates)
         event_shape, table = table.shape[1 : 2 if self._data.steady else 3], table.flatten(1)
-        factor = torch.cat([self.factor, SHIFT_SHARE * self.size[..., None, None] * self._slopes()], -2)
-        # Each reading also has an error of its own, of a typical size, with none of the folds' shapes.
-        # If this part shrank towards the training points, its s t readings would all vote on that distance.
         typical = self._model.typical_error(self._kriging) * self._model.error_factor(SIZE_LEVEL)
-        local = typical * length((self.shapes @ table).mT / unit)
+        shapes = self.shapes.expand(*self.batch_shape, -1, -1)
+        shapes = torch.cat([shapes, SHIFT_SHARE * self._slopes()], -2)
+        # Were its size to follow x, each training point would be a wall that traps a chain behind it.
+        beyond = (
+            ((self._model.unit_points(self._points) - 0.5).abs() - 0.5 - MARGIN).clamp_min(0).square().sum(-1)
+        )
+        size = typical.hypot(self.size * beyond / (beyond + MARGIN**2))[..., None, None]
+        # Each reading also has an error of its own, with none of the folds' shapes.
+        repeats = max(1.0, self._coordinates.shape[-1] / INDEPENDENT_TIMES)
+        local = repeats**0.5 * typical * length((self.shapes @ table).mT / unit)
         local = local.hypot(
             max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5
         )
         noise = as_noise(noise, event_shape[0], self.batch_shape).to(table.device)
         scale = (unit * local).view(event_shape[0], -1).hypot(noise.unsqueeze(-1)).flatten(-2)
         seen = as_mask(mask, event_shape, self.batch_shape, table)
-        fields = partial(self._given, factor)
-        return Readings(self.weights @ table, factor @ table, scale, seen, event_shape, fields)
+        fields, share = partial(self._given, shapes), self.size[..., None, None] / size
+        return Readings(self.weights @ table, size * shapes @ table, scale, seen, event_shape, fields, share)
 
     def _slopes(self) -> Tensor:
         """The weights (m, d, l) of the mean's slope in each parameter, as fields of norm one."""
@@ -214,8 +227,9 @@ class SnapshotPrediction(Fields):
         # A parameter that has no effect has no direction either.
         return slopes / changes.hypot(1e-3 * self.size.unsqueeze(-1)).unsqueeze(-1)
 
-    def _given(self, factor: Tensor, mean: Tensor, root: Tensor) -> Fields:
-        """The fields, if the multiples of the factor's rows have this mean and this root of a covariance."""
+    def _given(self, shapes: Tensor, mean: Tensor, root: Tensor) -> Fields:
+        """The fields, if the multiples of the shapes have this mean and this root of a covariance."""
+        factor = self.size[..., None, None] * shapes
         weights = self.weights + torch.einsum("...p,...pl->...l", mean, factor)
         parts = root @ factor, unseen_share(self._kriging, self._root) * self.factor
         return self.with_law(weights, torch.cat([p.expand(*weights.shape[:-1], -1, -1) for p in parts], -2))

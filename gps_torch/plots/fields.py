@@ -11,6 +11,7 @@ from scipy import stats
 from gps_torch.inputs import Array, as_tensor
 from gps_torch.models import SnapshotGP
 from gps_torch.models.fields import Fields
+from gps_torch.models.kriging import ROUNDING
 from gps_torch.models.snapshot_errors import as_level
 from gps_torch.plots.axes import new_axes, plain_array, scatter_errors
 from gps_torch.storage.sensors import as_indices
@@ -95,6 +96,8 @@ def plot_folds(
     """
     if not isinstance(model, SnapshotGP) or (folds := model.fold_errors) is None:
         raise ValueError("This picture needs a calibrated SnapshotGP: pass calibrate(model).")
-    ax = scatter_errors(folds.bounds(as_level(level)), folds.errors(), label, ax)
+    errors = folds.errors()
+    sized = errors < ROUNDING**-0.5  # Snapshots that are zero have no relative error.
+    ax = scatter_errors(folds.bounds(as_level(level))[sized], errors[sized], label, ax)
     ax.set(xlabel=f"{100 * level:g}% bound", ylabel="relative error of the fold")
     return ax

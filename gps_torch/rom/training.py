@@ -76,8 +76,8 @@ def greedy(
 ) -> GreedyResult:
     """Train a :class:`SnapshotGP` with which ``ParametricROM(system, model, tolerance=...)`` succeeds.
 
-    A point whose simulation fails is passed over. After Ctrl-C or any other error, the model of the
-    simulations so far is returned, and can be passed back as ``model`` to go on.
+    A point whose simulation fails is passed over, and those near it wait until last. After Ctrl-C or any
+    other error, the model of the simulations so far is returned; pass it back as ``model`` to go on.
 
     Args:
         system: The full system, or a pyMOR model.
@@ -128,7 +128,7 @@ def greedy(
                 bar.set_postfix_str(f"estimated error {search.errors[worst]:.1e}")
                 search.run(worst, simulate or (lambda point: system.snapshots(point, dt, steps, u, x0)))
                 bar.update()
-    except (Exception, KeyboardInterrupt) as error:
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
         search.keep()
         if search.model is None or not search.history:
             raise
@@ -179,7 +179,22 @@ class _Search:
                     break
             else:
                 return None
-        return int(scores.masked_fill(~self.untried, -math.inf).argmax()) if self.untried.any() else None
+        wanted = self.untried & (self.errors > tolerance) & ~self._near_failures()
+        wanted = wanted if wanted.any() else self.untried
+        return int(scores.masked_fill(~wanted, -math.inf).argmax()) if wanted.any() else None
+
+    def _near_failures(self) -> Tensor:
+        """The candidates whose nearest simulation failed. Ranks measure nearness, whatever the units."""
+        if not any(step.failure for step in self.history):
+            return torch.zeros_like(self.untried)
+        tried, ordered = (
+            torch.stack([step.point for step in self.history]),
+            self.points.mT.contiguous().sort().values,
+        )
+        ranks = [torch.searchsorted(ordered, x.mT.contiguous()).mT.double() for x in (self.points, tried)]
+        return self.untried.new_tensor([bool(step.failure) for step in self.history])[
+            torch.cdist(*ranks).argmin(-1)
+        ]
 
     @torch.no_grad()
     def _estimate(self, estimator: Estimator, rows: Tensor) -> None:
@@ -212,6 +227,8 @@ class _Search:
                 else dict(zip(self.names, step.point[:, None], strict=True))
             )
             model = SnapshotGP(x, [states], product=self.product)
+            if model.n != (n := len(self.enrichment.probes)):
+                raise ValueError(f"simulate returned states of {model.n} rows, but the system has {n}.")
         else:
             x = reordered(step.point[None], self.names, self.model.parameter_names)
             model = self.model.get_fantasy_model(x, [states])

@@ -316,3 +316,40 @@ def test_it_follows_its_inputs_device():
             criteria.LeaveOneOutDensity(model)(),
         )
         assert (posterior.radius(draws=50) + posterior.credible_level(draws, draws=50)).isfinite().all()
+
+
+def test_exact_repeats_change_nothing(model):
+    again = torch.cat([UNIT, UNIT[:3]])
+    repeated = calibrate(fit(LatentSubspaceGP(units(again), TRUTH(again))))
+    assert_close(repeated(units(TEST)).radius(), model(units(TEST)).radius(), rtol=0.1, atol=0)
+
+
+def test_replicates_that_differ_are_noise():
+    x, truth = points(8).repeat(2, 1), family(10, 1)
+    measured, new = truth(x) + 0.01 * gaussian(2, 16, 10, 1)
+    posterior = calibrate(fit(LatentSubspaceGP(x, measured)))(x)
+    assert (distance(posterior.mean, new) <= posterior.radius(0.9)).double().mean() >= 0.8
+
+
+def test_the_least_nugget_leaves_paths_smooth(model):
+    near = units(TEST[:1] + 1e-9 * points(2))
+    draws = model.paths(near).sample((50,))
+    assert distance(draws[:, 0], draws[:, 1]).median() < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
+def test_a_jump_does_not_ring_beside_it():
+    def bases(x):
+        """Two modes that swap at 0.55."""
+        modes = family(10, 2, speed=1.0)(x)
+        return torch.where(x[..., None] < 0.55, modes[..., :1], modes[..., 1:] + 0.3 * modes[..., :1])
+
+    x, test = points(16), torch.cat([0.5 * targets(20), 1 - 0.35 * targets(20)])
+    latent, paper = (fit(kind(x, bases(x)))(test).mean for kind in (LatentSubspaceGP, SubspaceGP))
+    assert distance(latent, bases(test)).mean() < 1.25 * distance(paper, bases(test)).mean()
+
+
+def test_the_folds_that_are_chosen_do_not_depend_on_the_order():
+    x = targets(20, 2)
+    chosen = [y[LatentSubspaceGP(y, TRUTH(y)).spread_out(5)] for y in (x, x.flip(0))]
+    assert torch.equal(*chosen)

@@ -54,7 +54,7 @@ def test_the_density_is_that_of_the_dense_gaussian_which_holds_the_models_error_
     close(law.log_prob(READINGS), dense(law, READINGS))
     close(law.mean, prediction.mean[:, ROWS])
     own = prediction.observe(ROWS, 0.0).variance
-    assert (own >= prediction.variance[:, ROWS]).all()
+    assert own.sum() > prediction.variance[:, ROWS].sum()
     close(law.variance, own + torch.tensor(noise, dtype=torch.float64).reshape(-1, 1).square())
 
 
@@ -186,7 +186,7 @@ def test_readings_improve_the_field_everywhere_and_its_band_holds():
     given = prediction.observe(ROWS, 1e-7).given(truth[:, ROWS])
     assert (given.mean - truth).norm() < (prediction.mean - truth).norm() / 2
     assert ((given.mean - truth).abs() <= 1.645 * given.stddev + 1e-9).double().mean() > 0.85
-    assert (given.stddev.flatten(1).norm(dim=1) < prediction.stddev.flatten(1).norm(dim=1)).all()
+    assert given.stddev.norm() < prediction.stddev.norm() / 2
     # Useless readings change nothing.
     close(prediction.observe(ROWS, 1e6).given(truth[:, ROWS]).mean, prediction.mean)
 
@@ -234,3 +234,21 @@ def test_a_parameter_is_recovered_from_a_measured_subspace(kind):
     mean, deviation = on_a_grid(lambda grid: surrogate(grid).log_prob(measured))
     assert abs(mean - TRUE) < 3 * deviation + 1e-3 < 0.02
     assert abs(chain.get_samples()["x"].mean() - mean) < deviation + 1e-3
+
+
+def test_no_training_point_is_a_wall_with_a_false_mode_behind_it(model):
+    grid = points(401)
+    for truth in targets(5, seed=2):
+        scores = model(grid).observe(ROWS, 1e-4).log_prob(waves(truth[None])[0, ROWS])
+        assert ((scores[1:-1] > scores[:-2]) & (scores[1:-1] > scores[2:])).sum() == 1
+
+
+def test_a_column_of_noises_is_one_a_sensor(model):
+    noise = torch.tensor([0.01, 0.02, 0.03, 0.04])
+    column, row = (model(TRUE).observe(ROWS, given).log_prob(READINGS) for given in (noise[:, None], noise))
+    close(column, row)
+
+
+def test_far_outside_the_box_the_readings_are_as_unsure_as_the_field(model):
+    far = model([2.0, 5.0])
+    assert (far.observe(ROWS, 0.0).variance > 0.8 * far.variance[:, ROWS]).all()

@@ -302,3 +302,11 @@ def test_the_bound_holds_and_the_bases_beat_global_pod(make):
     assert own < 0.2 * common
     states = rom.ParametricROM(problem.system, model, order=5).solve(test, problem.dt, problem.steps).states
     assert relative(states - truth, truth).mean() < 4 * own
+
+
+def test_only_noisy_snapshots_get_a_nugget_which_smooths_them(fitted):
+    x = points(25)
+    noisy = waves(x) + 0.05 * torch.randn(waves(x).shape, generator=torch.manual_seed(0))
+    model = calibrate(fit(SnapshotGP(x, noisy)))
+    assert fitted.nugget < 1e-10 < 1e-4 < model.nugget
+    assert (model(x).mean - waves(x)).norm() < 0.7 * (noisy - waves(x)).norm()

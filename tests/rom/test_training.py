@@ -58,7 +58,9 @@ def test_a_pymor_model_and_its_parameter_space():
     )
 
 
-@pytest.mark.parametrize("trouble", [KeyboardInterrupt(), RuntimeError("diverged"), np.full(100, np.nan)])
+@pytest.mark.parametrize(
+    "trouble", [KeyboardInterrupt(), SystemExit(), RuntimeError("diverged"), np.full(100, np.nan)]
+)
 def test_what_was_paid_for_is_kept(trouble):
     calls = []
 
@@ -79,7 +81,7 @@ def test_what_was_paid_for_is_kept(trouble):
     assert [step.failure is None for step in result.history] == [True, True, False, True][
         : len(result.history)
     ]
-    if isinstance(trouble, KeyboardInterrupt):
+    if isinstance(trouble, KeyboardInterrupt | SystemExit):
         resumed = train(model=result.model, tolerance=0.1)
         assert resumed.converged
         assert len(resumed.model.train_inputs[0]) == 2 + len(resumed.history)
@@ -94,9 +96,20 @@ def test_what_was_paid_for_is_kept(trouble):
         ({"candidates": None, "box": [[0, 1]] * 2}, "must have shape"),
         ({"budget": 0}, "budget must be"),
         ({"simulate": lambda point: 1 / 0, "budget": 2}, "All 2 simulations failed.*ZeroDivision"),
+        ({"simulate": lambda point: np.ones(99), "budget": 1}, "99 rows, but the system has 100"),
         ({"product": np.eye(3)}, "product"),
     ],
 )
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         train(**options)
+
+
+def test_a_region_that_fails_does_not_use_up_the_budget():
+    def simulate(point):
+        return PLATE.system.snapshots(point) if point[0] > -0.3 else 1 / 0
+
+    candidates = PLATE.random_points(100)
+    with pytest.warns(rom.ToleranceWarning, match="failed"):
+        result = train(candidates=candidates, simulate=simulate, tolerance=1e-3, budget=20)
+    assert sum(step.failure is not None for step in result.history) < 10
