@@ -61,8 +61,8 @@ def relative(error: Tensor, truth: Tensor) -> float:
     return float(error.norm() / truth.norm())
 
 
-def peer_error(peer: Callable[[Tensor, Tensor], Predictor], study: Study) -> float:
-    """A peer's mean relative error at the test points."""
+def peer_errors(peer: Callable[[Tensor, Tensor], Predictor], study: Study) -> Tensor:
+    """A peer's relative errors at the test points."""
 
     def compute() -> dict[str, object]:
         predict = peer(study.train_x, torch.stack(list(map(study.snapshots, study.train_x))))
@@ -70,7 +70,7 @@ def peer_error(peer: Callable[[Tensor, Tensor], Predictor], study: Study) -> flo
         return {"errors": [relative(predict(x) - s, s) for x, s in zip(study.test_x, truths, strict=True)]}
 
     name = f"{peer.__name__}-{metadata.version(peer.__name__)}-{digest(study.train_x, study.test_x)}"
-    return float(cached(f"{study.key}/{name}", compute)["errors"].mean())
+    return cached(f"{study.key}/{name}", compute)["errors"]
 
 
 def measure(study: Study, k: int) -> list[float]:
@@ -93,7 +93,7 @@ def accuracy(chosen: Iterable[cases.Case]) -> str:
     """Fields, bounds and bases on some problems."""
     rows, shares, bases = [], [], []
     for name, k, study in ((case.name, case.k, case.study) for case in chosen if case.study):
-        peers = [peer_error(peer, study) for peer in (smt, ezyrb)]
+        peers = [float(peer_errors(peer, study).mean()) for peer in (smt, ezyrb)]
         error, covered, excess, *ratios = measure(study, k)
         shares, bases = [*shares, error / min(peers)], bases + ratios
         cells = f"{shares[-1]:.2f}", f"{covered:.0%}", f"{excess:.1f}", "{:.2f}, {:.2f}".format(*ratios)

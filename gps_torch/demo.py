@@ -1,20 +1,37 @@
-"""Predict POD subspaces at unseen parameters, and reduce a model with them: ``python -m gps_torch.demo``."""
+"""Predict subspaces, fields and reduced models, each with its error: ``python -m gps_torch.demo``."""
 
 import argparse
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gps_torch import SubspaceGP, baselines, calibrate, datasets, fit, from_snapshots, problems, rom
+from gps_torch import (
+    LatentSubspaceGP,
+    SnapshotGP,
+    SubspaceGP,
+    baselines,
+    calibrate,
+    datasets,
+    fit,
+    from_snapshots,
+    problems,
+    rom,
+)
 from gps_torch.grassmann import distance
 from gps_torch.inputs import check_device, require
 from gps_torch.snapshots import pod
 
 NEAREST, PLAIN, WEIGHTED = "nearest training basis", "SubspaceGP", "WeightedSubspaceGP"
+LATENT, SNAPSHOT, POD = "LatentSubspaceGP", "SnapshotGP", "global POD"
+STYLES = {NEAREST: "C1s", POD: "C7D", PLAIN: "C0o", LATENT: "C4^", SNAPSHOT: "C2o"}
+
+TOLERANCE = 1e-4
+"""The relative error that the last reduced models are asked to meet."""
 
 
 @dataclass(frozen=True)
@@ -26,12 +43,16 @@ class Results:
         distances: By method, the geodesic distance from the true POD subspace, shape (m,).
         radii: By credible level, the radius of the plain model's calibrated ball, shape (m,).
         state_errors: By method, the reduced model's relative L2 state error, shape (m,).
+        checks: By name, true errors (m,), and the bounds or the estimates that were given for them.
+        orders: Those of the reduced models that meet the tolerance, shape (m,).
     """
 
     test_x: Tensor
     distances: dict[str, Tensor]
     radii: dict[float, Tensor]
     state_errors: dict[str, Tensor]
+    checks: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    orders: Tensor | None = None
 
 
 def run(problem: problems.Problem, train_x: Tensor, test_x: Tensor, k: int) -> Results:
@@ -41,72 +62,104 @@ def run(problem: problems.Problem, train_x: Tensor, test_x: Tensor, k: int) -> R
     snapshots, truth = ([problem.snapshots(p).to(x.device) for p in x] for x in (train_x, test_x))
     bases, true_bases = (torch.stack([pod(s, k)[0] for s in states]) for states in (snapshots, truth))
 
+    def missed(found: Tensor) -> Tensor:
+        return torch.stack(
+            [(one - true).norm() / true.norm() for one, true in zip(found, truth, strict=True)]
+        )
+
     print("Fitting and calibrating ...", flush=True)
-    plain = fit(SubspaceGP(train_x, bases), progress=False)
-    calibrate(plain)
-    print(f"{PLAIN}: length-scale {plain.covar_module.lengthscale.item():.3f} in the unit box")
+    plain = calibrate(fit(SubspaceGP(train_x, bases), progress=False))
+    latent = calibrate(fit(LatentSubspaceGP(train_x, bases), progress=False))
+    snapshot = calibrate(fit(SnapshotGP(train_x, snapshots), progress=False))
     nearest = baselines.SubspaceInterpolation(train_x, bases, neighbors=1)
-    predictors: dict[str, rom.Predictor] = {
+    predictors: dict[str, Any] = {
         NEAREST: nearest,
-        "global POD": baselines.GlobalPOD(train_x, snapshots, k),
+        POD: baselines.GlobalPOD(train_x, snapshots, k),
         PLAIN: plain,
         WEIGHTED: from_snapshots(train_x, snapshots, k, progress=False),
+        LATENT: latent,
+        SNAPSHOT: snapshot,
     }
     with torch.no_grad():
-        posterior = plain(test_x)
-        distances = {
-            NEAREST: distance(nearest(test_x), true_bases),
-            PLAIN: distance(posterior.mean, true_bases),
+        paper, ours, fields = plain(test_x), latent(test_x), snapshot(test_x)
+        means = {NEAREST: nearest(test_x), PLAIN: paper.mean, LATENT: ours.mean}
+        distances = {name: distance(mean, true_bases) for name, mean in means.items()}
+        radii = {level: paper.radius(level) for level in (0.5, 0.9)}
+        reduced = {
+            name: rom.ParametricROM(problem.system, one, order=k)(test_x) for name, one in predictors.items()
         }
-        radii = {level: posterior.radius(level) for level in (0.5, 0.9)}
-        reduced = {name: rom.ParametricROM(problem.system, one)(test_x) for name, one in predictors.items()}
         reduced["true POD basis"] = rom.project(problem.system, test_x, true_bases)
         state_errors = {
             name: models.state_error(models.simulate(problem.dt, problem.steps).states, truth)
             for name, models in reduced.items()
         }
-    return Results(test_x, distances, radii, state_errors)
+        reduce = rom.ParametricROM(problem.system, snapshot, tolerance=TOLERANCE)
+        solution = reduce.solve(test_x, problem.dt, problem.steps)
+        checks = {
+            PLAIN: (distances[PLAIN], radii[0.9]),
+            LATENT: (distances[LATENT], ours.radius(0.9)),
+            "fields": (missed(fields.mean), fields.error(0.9)),
+            "tolerance": (missed(solution.states), solution.error),
+        }
+    return Results(test_x, distances, radii, state_errors, checks, solution.order)
 
 
 def describe(results: Results) -> str:
-    """The two tables that the demo prints."""
-    columns = {"nearest basis": results.distances[NEAREST], PLAIN: results.distances[PLAIN]}
-    columns |= {f"{level:.0%} radius": radius for level, radius in results.radii.items()}
-    names = [", ".join(f"{value:.2f}" for value in point) for point in results.test_x.tolist()]
-    table = torch.stack(list(columns.values()), dim=-1)
-    covered = int((results.distances[PLAIN] <= results.radii[0.9]).sum())
-    lines = [
-        "\nDistance from the true POD subspace at unseen parameters, and calibrated radii (radians)",
-        f"  {'parameters':<14}" + "".join(f"{title:>15}" for title in columns),
-        *(
-            f"  {name:<14}" + "".join(f"{value:>15.3f}" for value in row)
-            for name, row in zip([*names, "mean"], [*table.tolist(), table.mean(0).tolist()], strict=True)
-        ),
-        f"The 90% balls hold {covered} of the {len(names)} true subspaces.",
-        "\nRelative L2 state error of the reduced models at those parameters",
+    """What the demo prints."""
+
+    def held(name: str) -> str:
+        errors, bounds = results.checks[name]
+        return (
+            f"hold {int((errors <= bounds).sum())} of the {len(errors)}, at a median of {bounds.median():.2g}"
+        )
+
+    lines = ["\nSubspaces: mean distance from the true POD subspace at unseen parameters, in radians"]
+    for name, errors in results.distances.items():
+        balls = f"   its 90% balls {held(name)}" if name in results.checks else ""
+        lines.append(f"  {name:<24}{errors.mean():>10.3f}{balls}")
+    if "fields" in results.checks:
+        lines += [
+            "\nFields, from the snapshots alone: mean relative error",
+            f"  {SNAPSHOT:<24}{results.checks['fields'][0].mean():>10.1e}   its 90% bounds {held('fields')}",
+        ]
+    lines += [
+        "\nReduced models of order k: relative L2 error of the states",
         f"  {'basis':<24}{'mean':>10}{'worst':>10}",
         *(f"  {name:<24}{e.mean():>10.1e}{e.max():>10.1e}" for name, e in results.state_errors.items()),
     ]
+    if results.orders is not None:
+        (errors, estimates), (low, high) = results.checks["tolerance"], results.orders.aminmax()
+        lines.append(
+            f"\nAsked for an error of {TOLERANCE:.0e}, {SNAPSHOT}'s models take orders {low} to {high}."
+        )
+        lines.append(
+            f"The largest true error is {errors.max():.2e}, estimated as {estimates[errors.argmax()]:.2e}."
+        )
     return "\n".join(lines)
 
 
 def draw(results: Results, title: str, path: Path) -> None:
-    """Save the two tables as a figure. Needs Matplotlib."""
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(10, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    """Save the errors at each test point as a figure. Needs Matplotlib."""
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4), layout="constrained")
+    left, middle, right = panels = figure.subplots(1, 3)
     index = range(1, len(results.test_x) + 1)
-    styles = {NEAREST: "C1s", "global POD": "C7D", PLAIN: "C0o", WEIGHTED: "C2^"}
-    left.bar(index, results.radii[0.9].tolist(), color="C0", alpha=0.2, label="its calibrated 90% radius")
-    for name, values in results.distances.items():
-        left.plot(index, values.tolist(), styles[name], label=name)
-    for name, style in styles.items():
-        right.semilogy(index, results.state_errors[name].tolist(), style, label=name)
-    left.set(xlabel="test point", ylabel="distance from the true subspace (radians)", title="Subspaces")
-    right.set(xlabel="test point", ylabel="relative L2 state error", title="Reduced models")
-    for axes in (left, right):
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
+    for axes, errors in ((left, results.distances), (right, results.state_errors)):
+        for name in (name for name in STYLES if name in errors):
+            axes.semilogy(index, errors[name].tolist(), STYLES[name], markersize=5, label=name)
+    if results.checks:
+        left.plot(index, results.checks[LATENT][1].tolist(), "C4_", markersize=12, label="its 90% radius")
+        middle.semilogy(
+            index, results.checks["fields"][0].tolist(), STYLES[SNAPSHOT], markersize=5, label=SNAPSHOT
+        )
+        middle.plot(index, results.checks["fields"][1].tolist(), "C2_", markersize=12, label="its 90% bound")
+    left.set(title="Subspaces", ylabel="distance from the true subspace (radians)")
+    middle.set(title="Fields, from snapshots alone", ylabel="relative error")
+    right.set(title="Reduced models of equal order", ylabel="relative error of the states")
+    for axes in panels:
+        axes.set(xlabel="test point", xticks=index)
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, frameon=False, fontsize="small")
     figure.suptitle(title)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=100)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

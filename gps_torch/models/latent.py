@@ -301,7 +301,9 @@ class LatentSubspaceGP(SubspaceModel):
                 return first
         best = 0
         for i, row in enumerate(rows):
-            best = i if row.sum() < CLEAR_GAIN * rows[best].sum() else best
+            # A smoother kernel always expects less, so the folds must agree, unless they missed a pole.
+            agreed = row[0] < CLEAR_GAIN * rows[best][0] or rows[best][1] > rows[best][0]
+            best = i if agreed and row.sum() < CLEAR_GAIN * rows[best].sum() else best
         return exact[best]
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
