@@ -16,7 +16,7 @@ from torch import Tensor
 from benchmarks.cache import anemometer
 from benchmarks.common import add_data_option, markdown, one_line_errors
 from benchmarks.meters import PeakMemory, race
-from gps_torch import SubspaceGP, calibrate, criteria, fit
+from gps_torch import LatentSubspaceGP, SubspaceGP, calibrate, criteria, fit
 
 CRITERIA = (
     criteria.LeaveOneOutDistance,
@@ -29,7 +29,11 @@ CRITERIA = (
 
 def _jobs(x: Tensor, bases: Tensor, targets: Tensor) -> dict[str, Callable[[], object]]:
     model, fewer = SubspaceGP(x, bases).eval(), SubspaceGP(x[:-1], bases[:-1])
+    unfitted = LatentSubspaceGP(x, bases)
+    latent = calibrate(unfitted.trial()).eval()
     return {
+        "latent model: fit and calibration": lambda: calibrate(fit(unfitted.trial(), progress=False)),
+        f"latent model: radii, {len(targets)} targets": lambda: latent(targets).radius(0.9),
         f"mean coordinates, {len(targets)} targets": lambda: model(targets).mean_coordinates,
         "radii, 10 targets": lambda: model(targets[:10]).radius(0.9),
         **{criterion.__name__: criterion(model) for criterion in CRITERIA},

@@ -15,18 +15,24 @@ from gps_torch.inputs import Array, as_real, as_tensor, broadcasts, check_memory
 from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import identity_like, log_det
 
+BROAD_WEIGHT = 0.1
+"""The probability of the broad Gaussian. Far from the truth it outweighs the narrow one, however small."""
+
 
 class Readings(TorchDistribution):
-    """A Gaussian law of readings (s, t), with a covariance of low rank plus a diagonal. ``observe`` makes it.
+    """The law of readings (s, t): two Gaussians with one mean, each of low rank plus a diagonal.
+
+    ``observe`` makes it. The narrow one has the error of the target at hand. Alone, it would make each
+    training point a wall, with a false mode behind it. So the broad one has the same size at all targets.
 
     Args:
         loc: The mean, shape (..., N), where N = s t.
-        factor: F (..., p, N). The part of the covariance that has low rank is F'F.
+        factor: F (..., p, N). The part of the broad covariance that has low rank is F'F.
         scale: The root of its diagonal part, shape (..., N).
         seen: Which readings count, shape (..., N).
         event_shape: (s, t), or (s,).
         fields: From the mean (..., p) and a factor (..., p, p) of the multiples of F's rows, to the fields.
-        share: How much of F is left once the target is known, shape (..., 1, 1). ``given`` takes it so.
+        share: The target's own error, as a multiple of F, shape (..., 1, 1). The narrow one stops at 1.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
@@ -42,7 +48,7 @@ class Readings(TorchDistribution):
         fields: Callable[[Tensor, Tensor], Any],
         share: Tensor,
     ) -> None:
-        self._share = share
+        self._share, self._narrow = share, share / (1 + share**4) ** 0.25
         self._loc, self._factor, self._scale, self._seen, self._fields = loc, factor, scale, seen, fields
         batch_shape = torch.broadcast_shapes(loc.shape, scale.shape, seen.shape)[:-1]
         super().__init__(batch_shape, torch.Size(event_shape), validate_args=False)
@@ -67,42 +73,52 @@ class Readings(TorchDistribution):
     @property
     def variance(self) -> Tensor:
         """That of each reading, with the noise."""
-        return self._shaped(self._factor.square().sum(-2) + self._scale.square())
+        return self._shaped(self._mean_factor().square().sum(-2) + self._scale.square())
 
     @property
     def covariance_matrix(self) -> Tensor:
         """That of the flattened readings, shape (m, s t, s t). No density needs it."""
         shape = (*self.batch_shape, *[self.event_shape.numel()] * 2)
         check_memory(shape, "The covariance", "Use variance or log_prob.", self._loc.device)
-        return (self._factor.mT @ self._factor + torch.diag_embed(self._scale.square())).expand(shape)
+        factor = self._mean_factor()
+        return (factor.mT @ factor + torch.diag_embed(self._scale.square())).expand(shape)
+
+    def _mean_factor(self) -> Tensor:
+        return (BROAD_WEIGHT + (1 - BROAD_WEIGHT) * self._narrow.square()).sqrt() * self._factor
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable draws of all readings, masked or not."""
         shape, (p, size) = (*sample_shape, *self.batch_shape), self._factor.shape[-2:]
         check_memory((*shape, size), "The draws", "Ask for fewer.", self._loc.device)
         z = torch.randn(*shape, p + size, dtype=self._loc.dtype, device=self._loc.device)
-        errors = torch.einsum("...p,...pn->...n", z[..., :p], self._factor) + self._scale * z[..., p:]
+        multiples = z[..., :p] * torch.where(
+            torch.rand_like(z[..., :1]) < BROAD_WEIGHT, 1.0, self._narrow[..., 0]
+        )
+        errors = torch.einsum("...p,...pn->...n", multiples, self._factor) + self._scale * z[..., p:]
         return (self._loc + errors).unflatten(-1, self.event_shape)
 
     def log_prob(self, value: Array) -> Tensor:
         """The log-density of the readings (..., s, t) that are not masked."""
-        seen, triangle, _, misfit = self._solve(value, self._factor)
+        value, seen = self._checked(value)
+        terms = []
+        for weight, factor in ((BROAD_WEIGHT, self._factor), (1 - BROAD_WEIGHT, self._narrow * self._factor)):
+            triangle, _, misfit = self._solve(value, seen, factor)
+            terms.append(math.log(weight) - (misfit + log_det(triangle)) / 2)
         constant = torch.where(seen, 2 * self._scale.log() + math.log(2 * math.pi), 0.0).sum(-1)
-        result = -(misfit + log_det(triangle) + constant) / 2
+        result = torch.logaddexp(*terms) - constant / 2
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
     def given(self, readings: Array) -> Any:
         """The :class:`Fields` everywhere, at each target, given the readings (..., s, t)."""
-        _, triangle, inside, _ = self._solve(readings, self._share * self._factor)
+        triangle, inside, _ = self._solve(*self._checked(readings), self._share * self._factor)
         inverse = torch.linalg.solve_triangular(triangle, identity_like(triangle), upper=True)
         return self._fields(torch.einsum("...pq,...q->...p", inverse, inside), inverse.mT)
 
-    def _solve(self, value: Array, factor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _solve(self, value: Tensor, seen: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Minimise |(value - loc - F'z) / scale|^2 + |z|^2 by QR, since Woodbury's form would cancel.
 
-        Returns which readings count, R, R z, and the minimum.
+        Returns R, R z, and the minimum.
         """
-        value, seen = self._checked(value)
         whitened = factor * (seen / self._scale).unsqueeze(-2)
         prior = identity_like(whitened.mT).expand(*whitened.shape[:-1], -1)
         q, triangle = torch.linalg.qr(torch.cat([whitened, prior], -1).mT)
@@ -110,7 +126,7 @@ class Readings(TorchDistribution):
         residual = torch.nn.functional.pad(residual, (0, prior.shape[-1]))
         inside = torch.einsum("...np,...n->...p", q, residual)
         misfit = (residual - torch.einsum("...np,...p->...n", q, inside)).square().sum(-1)
-        return seen, triangle, inside, misfit
+        return triangle, inside, misfit
 
     def _checked(self, readings: Array) -> tuple[Tensor, Tensor]:
         """The flat readings, and which of them count."""

@@ -34,14 +34,14 @@ PLAIN_SHARE = 0.25
 TOLERANCE_FOLDS = 8
 """This many folds tell how much of an error lies outside a basis. Each costs an SVD of all coordinates."""
 
-SHIFT_SHARE = 0.6
+SHIFT_SHARE = 0.7
 """Readings cannot tell a change of x from an error along the field's slope, so that has this share too."""
 
 INDEPENDENT_TIMES = 4
 """A sensor's error is smooth in time, so however many times there are, they count as this many at most."""
 
 MARGIN = 0.25
-"""Up to this share of the training box outside it, the readings' error has one size. Further out it grows."""
+"""Up to this share of the training box outside it, the readings' broad law has one size. Then it grows."""
 
 
 class SnapshotPrediction(Fields):
@@ -197,12 +197,11 @@ class SnapshotPrediction(Fields):
         typical = self._model.typical_error(self._kriging) * self._model.error_factor(SIZE_LEVEL)
         shapes = self.shapes.expand(*self.batch_shape, -1, -1)
         shapes = torch.cat([shapes, SHIFT_SHARE * self._slopes()], -2)
-        # Were its size to follow x, each training point would be a wall that traps a chain behind it.
-        beyond = (
-            ((self._model.unit_points(self._points) - 0.5).abs() - 0.5 - MARGIN).clamp_min(0).square().sum(-1)
-        )
+        outside = (self._model.unit_points(self._points) - 0.5).abs() - 0.5
+        beyond = (outside - MARGIN).clamp_min(0).square().sum(-1)
         size = typical.hypot(self.size * beyond / (beyond + MARGIN**2))[..., None, None]
-        # Each reading also has an error of its own, with none of the folds' shapes.
+        # Each reading also has an error of its own, with none of the folds' shapes. Were its size to follow
+        # x, all s t readings would vote on the distance from the training points.
         repeats = max(1.0, self._coordinates.shape[-1] / INDEPENDENT_TIMES)
         local = repeats**0.5 * typical * length((self.shapes @ table).mT / unit)
         local = local.hypot(

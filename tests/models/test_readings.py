@@ -38,33 +38,46 @@ def on_a_grid(log_density, low=0.0, high=1.0):
     return weights @ grid, (weights @ (grid - weights @ grid).square()).sqrt()
 
 
+def gaussians(law):
+    """The weights, and the dense covariances, of the broad and the narrow Gaussian."""
+    shared, diagonal = law._factor.mT @ law._factor, torch.diag_embed(law._scale.square())
+    return (0.1, shared + diagonal), (0.9, law._narrow.square() * shared + diagonal)
+
+
 def dense(law, readings, seen=None):
     """The log-densities of a batch, by SciPy."""
     seen = np.ones(readings.numel(), bool) if seen is None else seen.flatten().numpy()
-    laws = zip(law.mean.flatten(1).numpy(), law.covariance_matrix.numpy(), strict=True)
-    value = readings.flatten().numpy()[seen]
-    return torch.tensor([stats.multivariate_normal(m[seen], S[seen][:, seen]).logpdf(value) for m, S in laws])
+    value, terms = readings.flatten().numpy()[seen], []
+    for weight, covariances in gaussians(law):
+        laws = zip(law.mean.flatten(1).numpy(), covariances.numpy(), strict=True)
+        logs = [stats.multivariate_normal(m[seen], S[seen][:, seen]).logpdf(value) for m, S in laws]
+        terms.append(torch.tensor(logs) + np.log(weight))
+    return torch.logaddexp(*terms)
 
 
 @pytest.mark.parametrize("noise", [NOISE, [0.01, 0.02, 0.03, 0.04]])
-def test_the_density_is_that_of_the_dense_gaussian_which_holds_the_models_error_and_the_noise(model, noise):
+def test_the_density_is_that_of_the_dense_gaussians_which_hold_the_models_error_and_the_noise(model, noise):
     prediction = model(TEST)
     law = prediction.observe(ROWS, noise)
     assert (law.batch_shape, law.event_shape) == ((3,), (4, 6))
     close(law.log_prob(READINGS), dense(law, READINGS))
     close(law.mean, prediction.mean[:, ROWS])
+    close(law.covariance_matrix, sum(weight * covariance for weight, covariance in gaussians(law)))
     own = prediction.observe(ROWS, 0.0).variance
     assert own.sum() > prediction.variance[:, ROWS].sum()
     close(law.variance, own + torch.tensor(noise, dtype=torch.float64).reshape(-1, 1).square())
 
 
 def test_draws_follow_the_density(model):
-    law = model(TEST[:1]).observe(ROWS, 1e-4)
-    whitened = (law.sample((400,)) - law.mean).flatten(1) @ torch.linalg.cholesky(
-        law.covariance_matrix[0]
-    ).inverse().T
-    assert stats.kstest(whitened.square().sum(1), "chi2", (24,)).pvalue > 0.01
-    assert stats.kstest(1.2 * whitened.square().sum(1), "chi2", (24,)).pvalue < 1e-6
+    law = model(X[2:3] + 0.003).observe(ROWS, 1e-4)
+    direction = torch.linalg.svd(law._factor[0]).Vh[0]
+    draws = (law.sample((4000,)) - law.mean).flatten(1) @ direction
+    parts = [
+        (weight, stats.norm(0, float(direction @ S[0] @ direction) ** 0.5)) for weight, S in gaussians(law)
+    ]
+    assert stats.kstest(draws, lambda y: sum(weight * part.cdf(y) for weight, part in parts)).pvalue > 0.01
+    assert stats.kstest(draws, parts[0][1].cdf).pvalue < 1e-6
+    assert float(draws.var()) == pytest.approx(float(direction @ law.covariance_matrix[0] @ direction), 0.15)
 
 
 def test_sensors_may_be_indices_or_any_matrix(model):
@@ -251,4 +264,4 @@ def test_a_column_of_noises_is_one_a_sensor(model):
 
 def test_far_outside_the_box_the_readings_are_as_unsure_as_the_field(model):
     far = model([2.0, 5.0])
-    assert (far.observe(ROWS, 0.0).variance > 0.8 * far.variance[:, ROWS]).all()
+    assert (far.observe(ROWS, 0.0).variance > 0.5 * far.variance[:, ROWS]).all()
