@@ -6,10 +6,7 @@ Without a folder it uses the bundled problems alone.
 
 import argparse
 import itertools
-import math
-import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -22,6 +19,7 @@ from tqdm import tqdm
 
 from benchmarks import cases
 from benchmarks.common import markdown, one_line_errors, print_tables
+from benchmarks.meters import processor_seconds
 from gps_torch import LatentSubspaceGP, SnapshotGP, calibrate, fit, problems, rom
 from gps_torch.rom.pymor_models import quiet_pymor
 
@@ -196,6 +194,7 @@ def unseen(trials: list[Trial], count: int = 4) -> str:
     return markdown(["problem", "other input", "initial state", "far targets", "other load"], rows)
 
 
+@torch.no_grad()
 def timing(trials: list[Trial], count: int = 10) -> str:
     """Processor time a point, at order k. The first call of ``solve`` is timed apart."""
     rows = []
@@ -205,25 +204,15 @@ def timing(trials: list[Trial], count: int = 10) -> str:
             (problem.dt, problem.steps),
             rom.ParametricROM(problem.system, trial.model, order=trial.case.k),
         )
-        first = _seconds(lambda: reduce.solve(x[0], *clock), 1)  # noqa: B023
+        first = processor_seconds(lambda: reduce.solve(x[0], *clock))  # noqa: B023
         each = [
-            _seconds(lambda: problem.snapshots(x[0])),  # noqa: B023
-            _seconds(lambda: reduce(x).simulate(*clock)) / len(x),  # noqa: B023
-            _seconds(lambda: reduce.solve(x, *clock)) / len(x),  # noqa: B023
+            processor_seconds(lambda: problem.snapshots(x[0]), 3),  # noqa: B023
+            processor_seconds(lambda: reduce(x).simulate(*clock), 3) / len(x),  # noqa: B023
+            processor_seconds(lambda: reduce.solve(x, *clock), 3) / len(x),  # noqa: B023
         ]
         sizes = (f"{size:,}" for size in trial.model.global_basis.shape)
         rows.append([problem.name, *sizes, *(f"{1e3 * seconds:.1f}" for seconds in each), f"{first:.1f}"])
     return markdown(["problem", "n", "r", "full, ms", "no estimate, ms", "solve, ms", "first solve, s"], rows)
-
-
-@torch.no_grad()
-def _seconds(job: Callable[[], object], rounds: int = 3) -> float:
-    best = math.inf
-    for _ in range(rounds):
-        start = time.process_time()
-        job()
-        best = min(best, time.process_time() - start)
-    return best
 
 
 def greedy(wanted: float = 1e-4, count: int = 200, size: int = 900, diameter: float = 0.04) -> str:

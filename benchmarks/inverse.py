@@ -7,7 +7,6 @@ intervals hold, and their median width as a share of the prior's.
 
 import argparse
 import math
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -23,6 +22,7 @@ from tqdm import tqdm
 from benchmarks import cases
 from benchmarks.cache import Study
 from benchmarks.common import add_data_option, markdown, one_line_errors, print_tables
+from benchmarks.meters import processor_seconds
 from gps_torch import SnapshotGP, calibrate, fit, problems
 
 Likelihood = Callable[[Tensor], Tensor]
@@ -191,7 +191,10 @@ def timing(experiments: Iterable[Experiment], share: float = 1e-3, draws: int = 
         start = init_to_value(values={"x": guesses[likelihood(guesses).argmax()]})
         kernel = NUTS(program, full_mass=True, max_tree_depth=6, init_strategy=start)
         chain = MCMC(kernel, draws, draws // 2, disable_progbar=True)
-        nuts, full = _seconds(chain.run), _seconds(partial(experiment.study.problem.snapshots, truth))
+        nuts, full = (
+            processor_seconds(chain.run),
+            processor_seconds(partial(experiment.study.problem.snapshots, truth)),
+        )
         low, high = chain.get_samples()["x"].quantile(LEVELS, 0)
         inside = int(((low <= experiment.unit(truth)) & (experiment.unit(truth) <= high)).sum())
         times = f"{1e3 * full:.0f} ms", f"{1e3 * nuts / len(calls):.1f} ms", f"{nuts:.0f} s"
@@ -204,12 +207,6 @@ def timing(experiments: Iterable[Experiment], share: float = 1e-3, draws: int = 
         "covered",
     ]
     return markdown(header, rows)
-
-
-def _seconds(job: Callable[[], object]) -> float:
-    start = time.process_time()
-    job()
-    return time.process_time() - start
 
 
 def main() -> None:

@@ -22,6 +22,16 @@ def seconds(job: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def processor_seconds(job: Callable[[], object], rounds: int = 1) -> float:
+    """The least processor time of some calls."""
+    times = []
+    for _ in range(rounds):
+        start = time.process_time()
+        job()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
 def race(jobs: Mapping[Key, Callable[[], object]], rounds: int, pause: float = 0.15) -> dict[Key, float]:
     """Each job's best time. They take turns, so that a busy spell of the machine falls on all alike.
 

@@ -4,7 +4,6 @@ Run as ``python -m benchmarks.reduced [accuracy] [bands] [time]``. It needs no d
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -16,6 +15,7 @@ from tqdm import tqdm
 
 from benchmarks.cases import TRAINING_POINTS
 from benchmarks.common import markdown, one_line_errors, print_tables
+from benchmarks.meters import processor_seconds
 from gps_torch import (
     BoundWarning,
     SubspaceGP,
@@ -116,6 +116,7 @@ def bands(cases: list[tuple[Trial, int]]) -> str:
     return markdown(header, rows)
 
 
+@torch.no_grad()
 def timing(sizes: tuple[int, ...] = (10_000, 100_000), k: int = 10, targets: int = 200) -> str:
     """Processor time to predict and assemble one reduced model, in a batch and singly."""
     jobs: dict[tuple[int, str], list[Callable[[], object]]] = {}
@@ -129,20 +130,15 @@ def timing(sizes: tuple[int, ...] = (10_000, 100_000), k: int = 10, targets: int
                 lambda reduce=reduce, x=x: [reduce(point) for point in x],
             ]
     # The sizes take turns, so that a busy spell of the machine does not fall on one of them alone.
-    rounds = torch.tensor([[[_seconds(job) for job in pair] for pair in jobs.values()] for _ in range(5)])
+    rounds = torch.tensor(
+        [[[processor_seconds(job) for job in pair] for pair in jobs.values()] for _ in range(5)]
+    )
     best: Tensor = rounds.amin(0) / targets
     rows = [
         [name, f"{n:,}", *(f"{1e3 * seconds:.2f}" for seconds in times)]
         for (n, name), times in zip(jobs, best.tolist(), strict=True)
     ]
     return markdown(["model", "n", f"ms a model, {targets} a call", "ms a model, one a call"], sorted(rows))
-
-
-@torch.no_grad()
-def _seconds(job: Callable[[], object]) -> float:
-    start = time.process_time()
-    job()
-    return time.process_time() - start
 
 
 def main() -> None:

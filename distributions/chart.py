@@ -52,8 +52,8 @@ class Spread(NamedTuple):
         Such draws would pile up at right angles to M as the scale grows. So T stops at the uniform
         law's size, and as it gets there D turns isotropic, and the second share of s grows.
         """
-        mean, k = orthonormal_factor(centre), centre.shape[-1]
-        angles = min(k, n - k)
+        mean, k = orthonormal_factor(centre), int(centre.shape[-1])  # A trace would make it a tensor.
+        angles = min(k, int(n) - k)
         # The logarithms of the tangents then have the uniform law's mean, and its tail.
         log_gram = sum(digamma(j / 2) + math.log(2) for j in range(1, angles + 1))
         least = math.exp((log_gram / 2 + LOG_MEDIAN - LOG_MEAN) / angles) / (n - k) ** 0.5

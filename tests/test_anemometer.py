@@ -64,7 +64,7 @@ def test_the_anemometers_state_errors(anemometer, data_folder, k):
     assert errors[3] < errors[2] / 2
 
 
-@pytest.mark.usefixtures("anemometer")
+@pytest.mark.usefixtures("anemometer", "few_draws")
 def test_the_demo_on_the_anemometer(data_folder, tmp_path, capsys):
     demo.main(["--data", str(data_folder), "--figure", str(tmp_path / "figure.png")])
     text = capsys.readouterr().out

@@ -29,6 +29,8 @@ import runpy, sys
 sys.modules.update(dict.fromkeys(["matplotlib", "dask", "distributed", "pymor", "rdata", "pandas"]))
 import gps_torch.distributions
 print(gps_torch.distributions.__file__)
+from gps_torch import problems
+problems.convection_diffusion.__defaults__ = (100,)
 runpy.run_module("gps_torch.demo", run_name="__main__")
 """
 

@@ -18,6 +18,9 @@ from benchmarks.paper.measure import measure
 from benchmarks.paper.methods import METHODS
 from benchmarks.paper.setups import PAPER, SMALL
 
+EXTENSIONS = ("latent", "snapshot")
+"""These methods run only when they are named."""
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Parse the command line, measure what is missing, and print the tables."""
@@ -25,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add_data_option(parser)
     parser.add_argument("--small", action="store_true", help="run small stand-ins, which need no data")
     parser.add_argument("--only", nargs="+", metavar="SETUP", help="set-ups whose names start so, or circle")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    usual = [name for name in METHODS if name not in EXTENSIONS]
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=usual, help=f"also {EXTENSIONS}")
     parser.add_argument("--redo", action="store_true", help="measure again what is already stored")
     parser.add_argument("--output", type=Path, help="default: benchmarks/output/paper, or .../small")
     options = parser.parse_args(arguments)

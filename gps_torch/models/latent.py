@@ -56,6 +56,9 @@ NOISE_EVIDENCE = 5.0
 JUMP_ROUGHNESS = 10.0
 """A kernel that is this rough, and as short as the points' spacing, keeps a jump from ringing beside it."""
 
+JUMP_HANDICAP = 1.1
+"""Folds lie further from the data than targets do, which flatters that kernel. Its errors count this much."""
+
 MOST_FOLDS = 64
 """Choosing and calibrating use at most this many folds, since each factors a matrix of order k l."""
 
@@ -292,6 +295,8 @@ class LatentSubspaceGP(SubspaceModel):
         if not exact or len(points.unique(dim=0)) < len(points):  # Replicates that differ prove the noise.
             return first
         rows = [torch.stack(c.model.trial(used)._assessment()[1:]).nan_to_num(math.inf) for c in candidates]
+        if isinstance(self.covar_module, WarpedKernel):
+            rows[-1] = JUMP_HANDICAP * rows[-1]
         if first is not exact[0]:
             noisy, *rows = rows
             # Its rival is the same search without a nugget. A later one's kernel must be clearly better.

@@ -243,8 +243,8 @@ class SnapshotGP(SpannedModel):
         def build() -> tuple[Self, Kriging, Alignment]:
             parts = zip(parameters.items(), values.to(self.device).split(sizes), strict=True)
             own = {name: part.view(parameter.shape) for (name, parameter), part in parts}
-            model: Self = Trial(self, keep_graph=True).call(own, lambda copy: copy)
-            return model, model.kriging(), self._alignment(model.kriging())
+            other: Self = Trial(self, keep_graph=True).call(own, lambda copy: copy)
+            return other, other.kriging(), self._alignment(other.kriging())
 
         model, kriging, alignment = self.remember("aligned", build, values)
         return lambda points: alignment.snapshots(model.interpolate(points, kriging).weights)

@@ -114,7 +114,7 @@ def greedy(
         raise ValueError(
             "Give either box, each parameter's (low, high), or candidates, the points to choose from."
         )
-    if model is not None and (not isinstance(model, SnapshotGP) or product is not None):
+    if model is not None and (not getattr(model, "any_order", False) or product is not None):
         raise ValueError("model must be a SnapshotGP, and brings its own product; leave product out.")
     names = system.parameter_names or (tuple(box) if isinstance(box, Mapping) else column_names(candidates))
     points = system.points(_fill(box, names) if candidates is None else candidates).flatten(0, -2)
@@ -187,14 +187,15 @@ class _Search:
         """The candidates whose nearest simulation failed. Ranks measure nearness, whatever the units."""
         if not any(step.failure for step in self.history):
             return torch.zeros_like(self.untried)
-        tried, ordered = (
-            torch.stack([step.point for step in self.history]),
+        ordered, tried = (
             self.points.mT.contiguous().sort().values,
+            torch.stack([s.point for s in self.history]),
         )
-        ranks = [torch.searchsorted(ordered, x.mT.contiguous()).mT.double() for x in (self.points, tried)]
-        return self.untried.new_tensor([bool(step.failure) for step in self.history])[
-            torch.cdist(*ranks).argmin(-1)
-        ]
+        own, others = (
+            torch.searchsorted(ordered, x.mT.contiguous()).mT.double() for x in (self.points, tried)
+        )
+        failed = self.untried.new_tensor([bool(step.failure) for step in self.history])
+        return failed[torch.cdist(own, others).argmin(-1)]
 
     @torch.no_grad()
     def _estimate(self, estimator: Estimator, rows: Tensor) -> None:

@@ -1,5 +1,6 @@
 """The benchmarks at toy sizes. Their answers are checked, never their times."""
 
+import mmap
 import os
 import re
 from dataclasses import replace
@@ -51,7 +52,8 @@ def test_growth_covers_every_criterion(data):
 
 def test_the_memory_meter_counts_a_new_array():
     with PeakMemory() as memory:
-        array = np.ones(10**7)
+        array = np.frombuffer(mmap.mmap(-1, 8 * 10**7))  # The allocator might reuse pages that are resident.
+        array[:] = 1
     assert memory.growth == pytest.approx(array.nbytes, rel=0.5)
 
 

@@ -18,9 +18,9 @@ def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("GPS_TORCH_CACHE", str(tmp_path / "cache"))
 
 
-@pytest.mark.usefixtures("own_cache")
+@pytest.mark.usefixtures("own_cache", "few_draws")
 def test_the_small_run_covers_every_method_and_resumes(tmp_path, monkeypatch):
-    arguments = ["--small", "--output", str(tmp_path)]
+    arguments = ["--small", "--output", str(tmp_path), "--methods", *METHODS]
     main(arguments)
     results = {path: json.loads(path.read_text()) for path in tmp_path.glob("results/*/*.json")}
     assert len(results) == len(METHODS) * len(setups.SMALL)
