@@ -113,7 +113,7 @@ def log_density(spread: Spread, factor: Tensor, inside: Tensor, outside: Tensor,
         outside: The Gram matrices of their other rows, shape (m, c, k, k).
         n: The ambient dimension.
     """
-    k, gram = inside.shape[-1], factor.mT @ factor
+    n, k, gram = int(n), int(inside.shape[-1]), factor.mT @ factor
     mean, size = spread.mean.unsqueeze(1), k * (n - k)
     overlap = mean.mT @ inside
     # The chart lacks the subspaces with a right angle. They take the value of one within rounding.

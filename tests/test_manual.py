@@ -3,8 +3,11 @@
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
+import torch
+from pymor.core.logger import log_levels
 
 from tutorials.execute import executed
 
@@ -22,6 +25,7 @@ def text(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text(page))], ids=lambda p: p.name)
 def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("GPS_TORCH_DATA", raising=False)
     exec(compile("\n".join(BLOCK.findall(text(page))), page.name, "exec"), {"__name__": "page"})
     assert not re.search(r"\bnan\b", capsys.readouterr().out)
 
@@ -43,9 +47,41 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.fixture
+def own_settings():
+    """A notebook sets these for good."""
+    dtype = torch.get_default_dtype()
+    with plt.rc_context({"figure.max_open_warning": 0}), log_levels({"pymor": "ERROR"}):
+        plt.close("all")
+        yield
+        plt.close("all")
+    torch.set_default_dtype(dtype)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.usefixtures("own_settings", "few_draws")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_tutorial_runs_and_draws_the_figures_that_it_is_stored_with(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
+    """It runs in this process, since a kernel takes longer to start than most of them to run."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", lambda: None)
     stored = nbformat.read(path, as_version=4)
-    assert figures(executed(path, tmp_path)) == figures(stored) > 0
-    assert not any(cell.metadata or "ignore" in cell.source for cell in stored.cells if "outputs" in cell)
+    cells = [cell for cell in stored.cells if cell.cell_type == "code"]
+    exec(compile("\n".join(cell.source for cell in cells), path.name, "exec"), {"__name__": "tutorial"})
+    assert len(plt.get_fignums()) == figures(stored) > 0
+    assert not any(cell.metadata or "ignore" in cell.source for cell in cells)
+
+
+def test_executing_a_notebook_cleans_it_and_refuses_a_warning(tmp_path):
+    def run(source):
+        kernel = {"name": "python3", "display_name": "Python 3"}
+        notebook = nbformat.v4.new_notebook(
+            cells=[nbformat.v4.new_code_cell(source)], metadata={"kernelspec": kernel}
+        )
+        nbformat.write(notebook, tmp_path / "one.ipynb")
+        return executed(tmp_path / "one.ipynb")
+
+    (cell,) = run("print(6 * 7)").cells
+    assert (cell.outputs[0].text, cell.metadata) == ("42\n", {})
+    with pytest.raises(RuntimeError, match="shows a warning"):
+        run("import warnings; warnings.warn('careful')")

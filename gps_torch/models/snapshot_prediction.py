@@ -202,7 +202,7 @@ class SnapshotPrediction(Fields):
         size = typical.hypot(self.size * beyond / (beyond + MARGIN**2))[..., None, None]
         # Each reading also has an error of its own, with none of the folds' shapes. Were its size to follow
         # x, all s t readings would vote on the distance from the training points.
-        repeats = max(1.0, self._coordinates.shape[-1] / INDEPENDENT_TIMES)
+        repeats = max(1.0, int(self._coordinates.shape[-1]) / INDEPENDENT_TIMES)
         local = repeats**0.5 * typical * length((self.shapes @ table).mT / unit)
         local = local.hypot(
             max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5

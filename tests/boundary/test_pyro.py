@@ -42,6 +42,8 @@ def inverse_problem(kind):
         pyro.factor("mean", centre(prediction)[0, 0].sum())
         if hasattr(prediction, "log_prob"):
             pyro.sample("seen", prediction.to_event(1), obs=SEEN[None])
+        else:
+            pyro.sample("seen", prediction.observe([1, 5, 9], 0.01).to_event(1), obs=SEEN[None, [1, 5, 9]])
 
     return program
 
