@@ -21,7 +21,7 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
+@pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning", "error::gps_torch.rom.ToleranceWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text(page))], ids=lambda p: p.name)
 def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

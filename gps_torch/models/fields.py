@@ -91,7 +91,7 @@ class Fields:
         return self.stddev.square()
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Differentiable draws, shape (*sample_shape, m, n, t). Those at two targets are independent."""
+        """Differentiable draws, shape ``(*sample_shape, m, n, t)``. Those at two targets are independent."""
         shape = (*torch.Size(sample_shape), *self.batch_shape)
         self._check_room(shape, self._rows.n)
         z = torch.randn(*shape, self.shapes.shape[-2], dtype=self.weights.dtype, device=self.weights.device)

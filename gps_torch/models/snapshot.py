@@ -246,6 +246,7 @@ class SnapshotGP(SpannedModel):
             other: Self = Trial(self, keep_graph=True).call(own, lambda copy: copy)
             return other, other.kriging(), self._alignment(other.kriging())
 
+        model: SnapshotGP
         model, kriging, alignment = self.remember("aligned", build, values)
         return lambda points: alignment.snapshots(model.interpolate(points, kriging).weights)
 
