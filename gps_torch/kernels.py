@@ -68,9 +68,6 @@ class WarpedKernel(Kernel):
         names: The parameters' names, for printing. By default, the model's.
         kwargs: As for any GPyTorch kernel, such as ``active_dims`` or ``lengthscale_prior``.
 
-    Attributes:
-        lengthscale: Shape (1, d), as shares of the warped ranges.
-
     Example:
         >>> kernel = WarpedKernel()
         >>> decades = torch.tensor([[0.01], [1.0], [100.0]], dtype=torch.float64)
@@ -85,7 +82,6 @@ class WarpedKernel(Kernel):
         )
     """
 
-    lengthscale: Any
     ard_num_dims: int | None
     adapted: Tensor
     has_lengthscale = True
@@ -140,7 +136,13 @@ class WarpedKernel(Kernel):
     def roughness(self, value: Array) -> None:
         self._set_positive("roughness", value)
 
-    def _set_lengthscale(self, value: Array) -> None:
+    @property
+    def lengthscale(self) -> Tensor:
+        """Shape (1, d), as shares of the warped ranges."""
+        return self.raw_lengthscale_constraint.transform(self.raw_lengthscale)
+
+    @lengthscale.setter
+    def lengthscale(self, value: Array) -> None:
         self._set_positive("lengthscale", value)
 
     def _set_positive(self, name: str, value: Array) -> None:
