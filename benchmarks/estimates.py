@@ -19,8 +19,9 @@ from tqdm import tqdm
 
 from benchmarks import cases
 from benchmarks.common import markdown, one_line_errors, print_tables
+from benchmarks.fields import snapshot_gp
 from benchmarks.meters import processor_seconds
-from gps_torch import LatentSubspaceGP, SnapshotGP, calibrate, fit, problems, rom
+from gps_torch import LatentSubspaceGP, SnapshotGP, fit, problems, rom
 from gps_torch.rom.pymor_models import quiet_pymor
 
 ROUNDING = 1e-11
@@ -40,7 +41,7 @@ class Trial:
     @cached_property
     def model(self) -> SnapshotGP:
         train_x = self.case.train_x
-        return calibrate(fit(SnapshotGP(train_x, map(self.case.study.snapshots, train_x)), progress=False))
+        return snapshot_gp(train_x, map(self.case.study.snapshots, train_x))
 
     @cached_property
     def fixed(self) -> LatentSubspaceGP:

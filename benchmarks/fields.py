@@ -11,6 +11,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from torch import Tensor
 from benchmarks import cases
 from benchmarks.cache import Study, anemometer, cached, digest
 from benchmarks.common import add_data_option, markdown, one_line_errors, print_tables
-from benchmarks.meters import PeakMemory
+from benchmarks.meters import PeakMemory, processor_seconds
 from benchmarks.reduced import Trial
 from gps_torch import SnapshotGP, calibrate, fit, problems, rom
 from gps_torch.inputs import UnitBox, require
@@ -125,11 +126,11 @@ def speed(study: Study) -> str:
         ("SnapshotGP", snapshot_gp, 1),
         ("SnapshotGP", snapshot_gp, 10),
     ):
-        data, start = snapshots.repeat(1, repeats, 1), time.process_time()
+        data = snapshots.repeat(1, repeats, 1)
         with PeakMemory() as memory:
-            build(study.train_x, data)
+            took = processor_seconds(partial(build, study.train_x, data))
         sizes = (f"{size / 1e9:.2f} GB" for size in (data.nbytes, memory.growth))
-        rows.append([name, f"{data.shape[1]:,}", f"{time.process_time() - start:.1f} s", *sizes])
+        rows.append([name, f"{data.shape[1]:,}", f"{took:.1f} s", *sizes])
     return markdown(["model", "n", "processor time", "snapshots", "further memory"], rows)
 
 

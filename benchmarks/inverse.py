@@ -22,8 +22,9 @@ from tqdm import tqdm
 from benchmarks import cases
 from benchmarks.cache import Study
 from benchmarks.common import add_data_option, markdown, one_line_errors, print_tables
+from benchmarks.fields import snapshot_gp
 from benchmarks.meters import processor_seconds
-from gps_torch import SnapshotGP, calibrate, fit, problems
+from gps_torch import SnapshotGP, problems
 
 Likelihood = Callable[[Tensor], Tensor]
 """From points (m, d) of the unit box to log-densities (m,)."""
@@ -52,9 +53,7 @@ class Experiment:
     @cached_property
     def model(self) -> SnapshotGP:
         x = self.study.train_x
-        return calibrate(fit(SnapshotGP(x, map(self.study.snapshots, x)), progress=False)).requires_grad_(
-            False
-        )
+        return snapshot_gp(x, map(self.study.snapshots, x))
 
     @cached_property
     def sizes(self) -> Tensor:

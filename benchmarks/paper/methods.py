@@ -9,17 +9,9 @@ import torch
 from gpytorch.kernels import RBFKernel
 from torch import Tensor
 
+from benchmarks.fields import snapshot_gp
 from benchmarks.paper.setups import PODSetup, Setup
-from gps_torch import (
-    LatentSubspaceGP,
-    SnapshotGP,
-    SubspaceGP,
-    WeightedSubspaceGP,
-    baselines,
-    calibrate,
-    fit,
-    rom,
-)
+from gps_torch import LatentSubspaceGP, SubspaceGP, WeightedSubspaceGP, baselines, fit, rom
 
 Reducer = Callable[[Tensor], rom.ReducedModels]
 
@@ -71,9 +63,7 @@ def _default(kind: type, setup: Setup) -> Trained:
 def _snapshot(setup: Setup) -> Trained | None:
     if not isinstance(setup, PODSetup):
         return None
-    model = calibrate(
-        fit(SnapshotGP(setup.train_x, map(setup.study.snapshots, setup.train_x)), progress=False)
-    )
+    model = snapshot_gp(setup.train_x, map(setup.study.snapshots, setup.train_x))
     return Trained(lambda system: rom.ParametricROM(system, model, order=setup.k))
 
 

@@ -172,6 +172,13 @@ def as_number(value: Array, name: str) -> float:
     return as_constant(tensor, name).item()
 
 
+def as_level(level: Array) -> float:
+    """One probability, strictly between 0 and 1."""
+    if not 0 < (value := as_number(level, "level")) < 1:
+        raise ValueError(f"level must lie between 0 and 1, as a probability such as 0.9 does; got {value!r}.")
+    return value
+
+
 def check_count(value: Any, name: str, lowest: int = 1, highest: int | None = None) -> int:
     """Return a whole number that lies within the given limits."""
     value = value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value

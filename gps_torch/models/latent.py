@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import PerturbedSubspaceProcess
-from gps_torch.inputs import Array, check_count, check_memory, varies
+from gps_torch.inputs import Array, check_count, check_memory
 from gps_torch.kernels import WarpedKernel
 from gps_torch.linalg.autograd import first_order, plain, tracked, varied
 from gps_torch.linalg.dense import (
@@ -39,6 +39,7 @@ from gps_torch.models.kriging import Interpolation, Kriging, underflow, unit_wei
 from gps_torch.models.latent_errors import error_shape, fold_error_scale, law_size, nominal_error
 from gps_torch.models.latent_posterior import LatentFolds, LatentPosterior
 from gps_torch.models.plan import Candidate, Plan
+from gps_torch.models.repeats import typical_spacing
 from gps_torch.models.subspace import SubspaceModel
 
 ROWS = 3
@@ -276,7 +277,7 @@ class LatentSubspaceGP(SubspaceModel):
         """The kernel's widest search with a free nugget, and then each with the least, and one for jumps."""
         plans = list(super().plans())
         if isinstance(self.covar_module, WarpedKernel):
-            spacing = len(self.used) ** (-1 / max(1, int(varies(self.used_points.detach()).sum())))
+            spacing = typical_spacing(len(self.used), self.used_points.detach())
             limits = {"lengthscale": (spacing / 3, 2 * spacing), "roughness": (JUMP_ROUGHNESS,) * 2}
             plans.append(Plan(starts=[{"power": 0.0}, {"power": 1.0}], bounds=limits))
         pairs = [(plans[0], MOST_NUGGET), *((plan, LEAST_NUGGET) for plan in plans)]

@@ -26,6 +26,11 @@ def first_disagreement(pairs: Tensor, gap: Gap, tolerance: float) -> tuple[int, 
     return next(((i, j, gap(i, j)) for i, j in pairs.tolist() if gap(i, j) > tolerance), None)
 
 
+def typical_spacing(count: int, points: Tensor) -> float:
+    """That of so many even points in the unit box of the parameters that vary among these (l, d)."""
+    return count ** (-1 / max(1, int(varies(points).sum())))
+
+
 def without_twins(unit: Tensor, gap: Gap, used: Tensor) -> Tensor:
     """The ``used`` points, less those that all but repeat an earlier one, if over a fifth of them do.
 
@@ -33,7 +38,7 @@ def without_twins(unit: Tensor, gap: Gap, used: Tensor) -> Tensor:
     than a smooth function allows. A noisy replicate is none, since it tells of the nugget.
     """
     points, indices = unit[used].detach().cpu().numpy(), used.tolist()
-    spacing, twins = len(points) ** (-1 / max(1, int(varies(unit).sum()))), set()
+    spacing, twins = typical_spacing(len(points), unit), set()
     pairs = sorted(KDTree(points).query_pairs(spacing / 100))
     for i, j in pairs if 5 * len(pairs) > len(points) else ():
         allowed = SAME_DATA + math.pi * math.dist(points[i], points[j]) / spacing

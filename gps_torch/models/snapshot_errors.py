@@ -10,7 +10,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_number
 from gps_torch.linalg.dense import identity_like, log_det
 from gps_torch.models.error_scale import ErrorScale
 from gps_torch.models.kriging import ROUNDING, Interpolation, Kriging
@@ -29,13 +28,6 @@ LEAST_WIDTH = 0.85
 
 LOCAL_TRUST = 0.5
 """A fold's own level counts by half: much of it is the luck of its disagreement, which is its alone."""
-
-
-def as_level(level: Array) -> float:
-    """A checked probability."""
-    if not 0 < (value := as_number(level, "level")) < 1:
-        raise ValueError(f"level is a probability, between 0 and 1, such as 0.9; got {value}.")
-    return value
 
 
 def length(vectors: Tensor) -> Tensor:

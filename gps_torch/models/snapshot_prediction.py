@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from gps_torch.inputs import Array, as_number, check_count, check_memory
+from gps_torch.inputs import Array, as_level, as_number, check_count, check_memory
 from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import map_chunks, side_by_side
 from gps_torch.models.fields import Fields
 from gps_torch.models.kriging import ROUNDING
 from gps_torch.models.readings import Readings, as_mask, as_noise
-from gps_torch.models.snapshot_errors import as_level, error_shapes, length, unseen_share
+from gps_torch.models.snapshot_errors import error_shapes, length, unseen_share
 from gps_torch.models.snapshot_modes import SecondMoment, missed, principal_mixtures, unreached_shares
 from gps_torch.storage.sensors import as_indices
 

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from scipy import stats
 
-from gps_torch.inputs import Array, as_tensor
+from gps_torch.inputs import Array, as_level, as_tensor
 from gps_torch.models import SnapshotGP
 from gps_torch.models.fields import Fields
 from gps_torch.models.kriging import ROUNDING
-from gps_torch.models.snapshot_errors import as_level
 from gps_torch.plots.axes import new_axes, plain_array, scatter_errors
 from gps_torch.storage.sensors import as_indices
 

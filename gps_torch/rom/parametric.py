@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, runtime_ch
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import MOST_DRAWS, Array, as_number, check_count
+from gps_torch.inputs import MOST_DRAWS, Array, as_level, check_count
 from gps_torch.rom.derivatives import plainly, refuse_vmap, without_derivative
 from gps_torch.rom.pymor_models import as_system
 from gps_torch.rom.reduced import ReducedModels
@@ -233,10 +233,7 @@ class ParametricROM:
             level: The share of the samples within the band, at each time and output.
             samples: How many subspaces to draw at each point.
         """
-        level = as_number(level, "level")
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
-        rank = math.ceil(level * check_count(samples, "samples", 1, MOST_DRAWS) - 1e-9)
+        rank = math.ceil(as_level(level) * check_count(samples, "samples", 1, MOST_DRAWS) - 1e-9)
         points = without_derivative(self._points(x), "x", "output_bands")
         return self._bands(points, (dt, steps, u, x0), samples, max(rank, 1))
 
