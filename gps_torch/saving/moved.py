@@ -30,7 +30,9 @@ NAMES = {
 def link() -> None:
     """Make each old name stand for the new one."""
     for old, new in MODULES.items():
-        sys.modules[f"gps_torch.{old}"] = import_module(f"gps_torch.{new}")
+        parent, _, name = f"gps_torch.{old}".rpartition(".")
+        sys.modules[f"gps_torch.{old}"] = module = import_module(f"gps_torch.{new}")
+        setattr(import_module(parent), name, module)
     for old, new in NAMES.items():
-        module, name = old.split(":")
-        setattr(import_module(f"gps_torch.{module}"), name, resolve_name(f"gps_torch.{new}"))
+        parent, name = old.split(":")
+        setattr(import_module(f"gps_torch.{parent}"), name, resolve_name(f"gps_torch.{new}"))

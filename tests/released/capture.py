@@ -35,7 +35,7 @@ def documented():
         yield from (f"{name}.{key}" for key in public if not key.startswith("_"))
 
 
-def write_interface():
+def write_interface(folder):
     things = {name: pkgutil.resolve_name(name) for name in documented()}
     api = {name: interface.describe(thing) for name, thing in things.items()}
     for name, entry in api.items():
@@ -48,7 +48,7 @@ def write_interface():
     ]
     for file, entries in {"api": api, "flags": {name: interface.flags(name) for name in commands}}.items():
         lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items()]
-        (FILES / f"{file}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        (folder / f"{file}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def through_pymor(system):
@@ -100,5 +100,5 @@ def write_objects():
 
 if __name__ == "__main__":
     FILES.mkdir(exist_ok=True)
-    write_interface()
+    write_interface(FILES)
     write_objects()

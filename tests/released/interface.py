@@ -31,7 +31,7 @@ def describe(thing):
         names = sorted(name for name in written if name in SPECIAL or not name.startswith("_"))
         return {
             "bases": [base.__name__ for base in thing.__mro__[1:]],
-            "fields": list(getattr(thing, "_fields", ())),
+            "fields": list(getattr(thing, "_fields", ())) if issubclass(thing, tuple) else [],
             "members": {name: describe_member(thing, name) for name in names},
         }
     if inspect.isroutine(thing):
@@ -99,3 +99,13 @@ def flags(command):
         for flag in action.option_strings or [action.dest]
         if action.dest != "help"
     }
+
+
+def flag_breaks(old, new):
+    """Yield each flag that is gone or means something else, and each new one that is required."""
+    for flag, was in old.items():
+        now = new.get(flag, {"choices": None})
+        fewer = now["choices"] is not None and not set(was["choices"]) <= set(now["choices"])
+        if fewer or now | {"choices": None} != was | {"choices": None}:
+            yield flag
+    yield from (flag for flag in new.keys() - old.keys() if new[flag]["required"])

@@ -58,11 +58,7 @@ def test_growth_is_told_from_a_break(new, compatible):
 
 @pytest.mark.parametrize("command", FLAGS)
 def test_a_commands_flags_only_grow(command):
-    new = interface.flags(command)
-    for flag, old in FLAGS[command].items():
-        assert new[flag] | {"choices": None} == old | {"choices": None}, flag
-        assert new[flag]["choices"] is None or set(old["choices"]) <= set(new[flag]["choices"]), flag
-    assert not any(new[flag]["required"] for flag in new.keys() - FLAGS[command].keys())
+    assert list(interface.flag_breaks(FLAGS[command], interface.flags(command))) == []
 
 
 @pytest.mark.parametrize(
