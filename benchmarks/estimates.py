@@ -22,7 +22,7 @@ from benchmarks.common import markdown, one_line_errors, print_tables
 from benchmarks.fields import snapshot_gp
 from benchmarks.meters import processor_seconds
 from gps_torch import LatentSubspaceGP, SnapshotGP, fit, problems, rom
-from gps_torch.rom.pymor_models import quiet_pymor
+from gps_torch.rom.pymor.models import quiet_pymor
 
 ROUNDING = 1e-11
 """True errors below this are those of the full model's own arithmetic."""

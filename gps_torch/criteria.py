@@ -28,8 +28,8 @@ from gps_torch.distributions.sequential import sequential_log_density
 from gps_torch.inputs import MOST_DRAWS, Array, check_count
 from gps_torch.linalg.dense import block_precision, cholesky, log_det
 from gps_torch.models import Model
-from gps_torch.models.kriging import Kriging
-from gps_torch.models.trial import Trial
+from gps_torch.models.core.kriging import Kriging
+from gps_torch.models.core.working_copy import Trial
 
 __all__ = [
     "Criterion",

@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 from gps_torch import SubspaceGP, calibrate, criteria, fit, grassmann, load, save, select_next
 from gps_torch.distributions import MACG, GrassmannUniform, LatentSubspaceProcess, SequentialSubspaceProcess
-from gps_torch.models import kriging
+from gps_torch.models.core import kriging
 from gps_torch.solver.columns import Columns
 from tests.support import KINDS, family, gap, make_model, rbf, small_model, spectra, targets
 

@@ -12,7 +12,7 @@ from torch import Tensor
 import gps_torch
 from gps_torch import SubspaceModel, calibrate, fit, pod, problems, rom, select_next
 from gps_torch.grassmann import distance, orthonormalize
-from gps_torch.models.scalar import ScalarGP
+from gps_torch.models.core.scalar_gp import ScalarGP
 from tests.support import correlations, points, rbf, targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")

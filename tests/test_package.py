@@ -1,6 +1,8 @@
 """What is installed, and which way its imports run."""
 
 import ast
+import collections
+import graphlib
 import os
 import shutil
 import subprocess
@@ -14,7 +16,8 @@ LAYERS = [
     "inputs grassmann",
     "distributions",
     "storage",
-    "kernels models",
+    "kernels",
+    "models",
     "criteria fitting calibration selection snapshots bayes saving",
     "rom baselines problems datasets plots comparison demo",
 ]
@@ -50,7 +53,30 @@ def test_imports_run_one_way():
         own = level[inside.parts[0].removesuffix(".py")]
         for parts in imported(path):
             assert parts[0] != "gps_torch" or level.get(parts[1], len(LAYERS) - 1) <= own, (inside, parts)
-            assert parts[0] != "gpytorch" or own >= level["models"], (inside, parts)
+            assert parts[0] != "gpytorch" or own >= level["kernels"], (inside, parts)
+
+
+def test_no_two_modules_import_each_other():
+    names = {("gps_torch", *inside.with_suffix("").parts): path for path, inside in SOURCES.items()}
+    modules = {name[:-1] if name[-1] == "__init__" else name: path for name, path in names.items()}
+    graph = {
+        name: {tuple(parts if tuple(parts) in modules else parts[:-1]) for parts in imported(path)}
+        for name, path in modules.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert set(modules) <= set(order)
+
+
+def test_no_model_imports_another():
+    for path, inside in SOURCES.items():
+        if inside.parts[0] == "models" and len(inside.parts) > 2:
+            used = {parts[2] for parts in imported(path) if parts[:2] == ["gps_torch", "models"]}
+            assert used <= {"core", inside.parts[1]}, inside
+
+
+def test_no_folder_is_a_heap():
+    sizes = collections.Counter(inside.parent for inside in SOURCES.values() if inside.stem != "__init__")
+    assert max(sizes.values()) <= 14, sizes
 
 
 def test_the_wheel_is_whole_and_runs_the_demo_without_extras(tmp_path):

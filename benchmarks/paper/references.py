@@ -11,7 +11,7 @@ from tqdm import tqdm
 from benchmarks.cache import cached, digest, fingerprint
 from gps_torch import rom
 from gps_torch.rom.projection import ProjectedSystem
-from gps_torch.rom.pymor_models import quiet_pymor
+from gps_torch.rom.pymor.models import quiet_pymor
 from gps_torch.rom.system import SystemMatrices, sparse_lu
 
 MOMENTS = 10

@@ -17,7 +17,7 @@ from gps_torch.inputs import Array, as_bases, as_points
 from gps_torch.linalg.dense import identity_like, side_by_side
 from gps_torch.rom import ParametricSystem, ReducedModels, project
 from gps_torch.rom.pencils import is_singular
-from gps_torch.rom.pymor_models import as_system
+from gps_torch.rom.pymor.models import as_system
 from gps_torch.rom.system import predictor_points
 
 if TYPE_CHECKING:

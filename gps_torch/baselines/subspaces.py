@@ -12,7 +12,7 @@ from gps_torch.baselines.base import Baseline
 from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme, distances
 from gps_torch.inputs import Array, as_bases, as_constant, as_number, as_tensor, check_memory
 from gps_torch.linalg.dense import side_by_side
-from gps_torch.models.scalar import ScalarGP
+from gps_torch.models.core.scalar_gp import ScalarGP
 from gps_torch.storage.pod import named_pod, warn_if_wide
 
 

@@ -11,8 +11,8 @@ from gps_torch import criteria
 from gps_torch.criteria import Criterion
 from gps_torch.fitting.hyperparameters import Bounds
 from gps_torch.fitting.search import Search
+from gps_torch.kernels.search_plan import Candidate, Plan
 from gps_torch.models import Model
-from gps_torch.models.plan import Candidate, Plan
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 

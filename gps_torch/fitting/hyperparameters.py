@@ -12,9 +12,9 @@ from torch import Tensor
 
 from gps_torch.fitting.priors import allowed_ranges
 from gps_torch.inputs import Array, UnitBox, as_points, as_tensor, column_names, varies
+from gps_torch.kernels.search_plan import Plan
 from gps_torch.models import Model
-from gps_torch.models.correlation import DefaultKernel
-from gps_torch.models.plan import Plan
+from gps_torch.models.core.correlation import DefaultKernel
 
 Bounds: TypeAlias = tuple[Array, Array] | Mapping[str, tuple[Array, Array]]
 """(low, high) for all length-scales, or such pairs by hyperparameter name."""

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from gps_torch.models import Model
-from gps_torch.models.trial import redirected
+from gps_torch.models.core.working_copy import redirected
 
 
 class _Flat(TorchDistribution):

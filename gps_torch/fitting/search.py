@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from gps_torch.criteria import Criterion, LeaveOneOut
 from gps_torch.fitting.hyperparameters import Bounds, trainable
-from gps_torch.models.plan import Candidate, Plan
+from gps_torch.kernels.search_plan import Candidate, Plan
 
 
 class Search:

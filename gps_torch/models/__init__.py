@@ -1,13 +1,13 @@
 """The GPyTorch models, and the distributions that they return."""
 
-from gps_torch.models.base import Model
-from gps_torch.models.exact import SubspaceGP
-from gps_torch.models.latent import LatentSubspaceGP
-from gps_torch.models.local import LocalSubspaceGP
-from gps_torch.models.posterior import SubspacePosterior
-from gps_torch.models.snapshot import SnapshotGP
-from gps_torch.models.subspace import SubspaceModel
-from gps_torch.models.weighted import WeightedSubspaceGP
+from gps_torch.models.core.base import Model
+from gps_torch.models.core.subspace import SubspaceModel
+from gps_torch.models.latent.model import LatentSubspaceGP
+from gps_torch.models.macg.exact import SubspaceGP
+from gps_torch.models.macg.local import LocalSubspaceGP
+from gps_torch.models.macg.posterior import SubspacePosterior
+from gps_torch.models.macg.weighted import WeightedSubspaceGP
+from gps_torch.models.snapshot.model import SnapshotGP
 
 __all__ = [
     "LatentSubspaceGP",

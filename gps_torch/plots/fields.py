@@ -9,9 +9,9 @@ import torch
 from scipy import stats
 
 from gps_torch.inputs import Array, as_level, as_tensor
-from gps_torch.models import SnapshotGP
-from gps_torch.models.fields import Fields
-from gps_torch.models.kriging import ROUNDING
+from gps_torch.models import Model
+from gps_torch.models.core.kriging import ROUNDING
+from gps_torch.models.snapshot.fields import Fields
 from gps_torch.plots.axes import new_axes, plain_array, scatter_errors
 from gps_torch.storage.sensors import as_indices
 
@@ -80,9 +80,7 @@ def plot_field(
     return ax
 
 
-def plot_folds(
-    model: SnapshotGP, *, level: float = 0.9, label: str | None = None, ax: Axes | None = None
-) -> Axes:
+def plot_folds(model: Model, *, level: float = 0.9, label: str | None = None, ax: Axes | None = None) -> Axes:
     """Each fold's relative error against its bound. About ``level`` of them should lie under the diagonal.
 
     A fold predicts one training point's snapshots from the others, and its bound is calibrated without it.
@@ -93,7 +91,7 @@ def plot_folds(
         label: An entry for the legend, to tell several calls on the same axes apart.
         ax: The axes to draw on.
     """
-    if not isinstance(model, SnapshotGP) or (folds := model.fold_errors) is None:
+    if (folds := getattr(model, "fold_errors", None)) is None:
         raise ValueError("This picture needs a calibrated SnapshotGP: pass calibrate(model).")
     errors = folds.errors()
     sized = errors < ROUNDING**-0.5  # Snapshots that are zero have no relative error.

@@ -1,13 +1,13 @@
 """Parametric reduced-order models of linear systems E x' = A x + B u, y = C x."""
 
-from gps_torch.rom.h2 import IRKAResult, h2_error, irka
+from gps_torch.rom.greedy_training import GreedyResult, GreedyStep, greedy
 from gps_torch.rom.parametric import OutputBands, ParametricROM, Predictor
 from gps_torch.rom.projection import project
-from gps_torch.rom.pymor_models import from_pymor, to_pymor
-from gps_torch.rom.reduced import ReducedModels, Response
+from gps_torch.rom.pymor.h2 import IRKAResult, h2_error, irka
+from gps_torch.rom.pymor.models import from_pymor, to_pymor
+from gps_torch.rom.reduced_models import ReducedModels, Response
 from gps_torch.rom.solution import Solution, ToleranceWarning
 from gps_torch.rom.system import ParametricSystem, SystemMatrices
-from gps_torch.rom.training import GreedyResult, GreedyStep, greedy
 
 __all__ = [
     "GreedyResult",

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from gps_torch.inputs import MOST_DRAWS, Array, as_level, check_count
+from gps_torch.rom.cache import Reduction
 from gps_torch.rom.derivatives import plainly, refuse_vmap, without_derivative
-from gps_torch.rom.pymor_models import as_system
-from gps_torch.rom.reduced import ReducedModels
-from gps_torch.rom.reduction import Reduction
+from gps_torch.rom.implicit_euler import Input
+from gps_torch.rom.pymor.models import as_system
+from gps_torch.rom.reduced_models import ReducedModels
 from gps_torch.rom.solution import Solution, ToleranceWarning
-from gps_torch.rom.stepping import Input
 from gps_torch.rom.system import ParametricSystem, as_positive, predictor_points
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from gps_torch.linalg.autograd import varied
 from gps_torch.linalg.dense import identity_like
 from gps_torch.rom.affine import AffineMatrix, Sparse
 from gps_torch.rom.derivatives import sparse_product
-from gps_torch.rom.pymor_models import as_system
-from gps_torch.rom.reduced import ReducedModels, weighted
+from gps_torch.rom.pymor.models import as_system
+from gps_torch.rom.reduced_models import ReducedModels, weighted
 from gps_torch.rom.system import MatrixFunction, ParametricSystem
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from gps_torch.inputs import (
 )
 from gps_torch.rom.affine import AffineMatrix, Matrix, Sparse, Terms, as_matrix, is_function
 from gps_torch.rom.derivatives import plainly, sparse_product, without_derivative
-from gps_torch.rom.stepping import Clock, Input, Stepping
+from gps_torch.rom.implicit_euler import Clock, Input, Stepping
 
 MatrixFunction: TypeAlias = Callable[[Tensor], Matrix]
 

@@ -11,8 +11,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.inputs.private_names import public_key
-from gps_torch.models.attachments import own_keys, register_assigned_priors, sync_priors
-from gps_torch.models.correlation import correlation
+from gps_torch.models.core.correlation import correlation
+from gps_torch.models.core.prior_sync import own_keys, register_assigned_priors, sync_priors
 from gps_torch.saving.archive import Archive, CallerError, Json
 from gps_torch.saving.recipes import attach, build, describe, describe_attachments
 

@@ -12,7 +12,7 @@ from gps_torch import models
 from gps_torch.inputs import check_device
 from gps_torch.inputs.private_names import public_key
 from gps_torch.models import Model
-from gps_torch.models.attachments import own_keys, register_assigned_priors
+from gps_torch.models.core.prior_sync import own_keys, register_assigned_priors
 from gps_torch.saving.archive import Archive, CallerError, Json, Streamed, read, write
 from gps_torch.saving.kernels import OwnKernel, own_classes, restore_kernel, store_kernel
 from gps_torch.saving.recipes import attach, describe_attachments

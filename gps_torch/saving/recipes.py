@@ -18,8 +18,8 @@ from torch import Tensor
 
 from gps_torch.inputs import check_dense_size, private_names
 from gps_torch.kernels import WarpedKernel
-from gps_torch.models.attachments import register_prior
-from gps_torch.models.correlation import DefaultKernel
+from gps_torch.models.core.correlation import DefaultKernel
+from gps_torch.models.core.prior_sync import register_prior
 from gps_torch.saving.archive import CallerError, Json
 
 _KINDS = (Kernel, Interval, Prior)

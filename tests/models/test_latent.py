@@ -29,7 +29,7 @@ from gps_torch import (
 )
 from gps_torch.distributions import MACG, SubspaceReparam
 from gps_torch.grassmann import distance, orthonormalize
-from gps_torch.models.error_scale import LEAST_WIDTH, ErrorScale
+from gps_torch.models.core.error_scale import LEAST_WIDTH, ErrorScale
 from tests.distributions.cases import F64, gaussian
 from tests.support import correlations, family, gap, gradcheck_model, points, projector, rbf, targets
 from tests.test_devices import backward, elsewhere

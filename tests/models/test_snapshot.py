@@ -12,7 +12,7 @@ import torch
 from scipy import stats
 
 from gps_torch import SnapshotGP, bayes, calibrate, criteria, fit, load, problems, rom, save, select_next
-from gps_torch.models import snapshot_modes
+from gps_torch.models.snapshot import bases as snapshot_modes
 from tests.support import (
     correlations,
     gap,

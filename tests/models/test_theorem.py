@@ -11,7 +11,7 @@ from gps_torch import SubspaceGP, pod, problems
 from gps_torch.criteria import LeaveOneOutDensity, LeaveOneOutDistance, MarginalLikelihood
 from gps_torch.distributions import MACG
 from gps_torch.grassmann import distance, orthonormalize
-from gps_torch.models.predictive import Folds, PredictiveCovariance
+from gps_torch.models.macg.covariance import Folds, PredictiveCovariance
 from gps_torch.solver import krylov, power
 from gps_torch.solver.leading import worth_iterating
 from tests.support import (
@@ -161,7 +161,7 @@ def test_gradient_of_a_large_problem_matches_the_dense_path(monkeypatch):
         )
 
     iterative = slopes()
-    monkeypatch.setattr("gps_torch.models.exact_covariance.worth_iterating", lambda k, l: False)
+    monkeypatch.setattr("gps_torch.models.macg.exact_covariance.worth_iterating", lambda k, l: False)
     torch.testing.assert_close(iterative, slopes(), rtol=1e-6, atol=1e-8)
 
 
@@ -207,7 +207,7 @@ def test_gradients_where_the_last_eigenvalue_is_lost_in_float32(monkeypatch):
         return torch.autograd.grad((model(test_x).mean.mT @ probe).square().sum(), test_x)[0]
 
     iterative = slopes()
-    monkeypatch.setattr("gps_torch.models.exact_covariance.worth_iterating", lambda k, l: False)
+    monkeypatch.setattr("gps_torch.models.macg.exact_covariance.worth_iterating", lambda k, l: False)
     assert ((iterative - slopes()).norm(dim=-1) / iterative.norm(dim=-1)).max() < 1e-5
 
 
@@ -327,7 +327,7 @@ def test_folds_solved_one_by_one_agree_with_the_shared_solver(monkeypatch):
         return error, torch.autograd.grad(error, model.covar_module.raw_lengthscale)
 
     shared = error_and_slope()
-    monkeypatch.setattr("gps_torch.models.exact_covariance.COARSEST", 0.0)
+    monkeypatch.setattr("gps_torch.models.macg.exact_covariance.COARSEST", 0.0)
     torch.testing.assert_close(error_and_slope(), shared, rtol=1e-8, atol=0)
 
 

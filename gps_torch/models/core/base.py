@@ -1,0 +1,173 @@
+"""What a model offers. ``fit``, ``calibrate``, the criteria and all other tools ask for nothing else."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from gps_torch.inputs import Array, column_names
+from gps_torch.kernels.search_plan import Candidate, Plan
+from gps_torch.linalg.autograd import transformed
+from gps_torch.models.core.correlation import adapt_kernel
+from gps_torch.models.core.kriging import Kriging
+from gps_torch.models.core.mixture import PosteriorMixture
+from gps_torch.models.core.repeats import SAME_DATA, first_disagreement, first_occurrences, without_twins
+from gps_torch.models.core.scalar_gp import ScalarGP
+from gps_torch.models.core.working_copy import Trial
+
+
+class Folds(Protocol):
+    """Training data, each beside its prediction from the others. ``log_density()`` is optional."""
+
+    def errors(self) -> Tensor:
+        """How far each lies from its prediction, shape (folds,)."""
+
+
+class Model(ScalarGP, ABC):
+    """The scalar process, with data at its points. A subclass calls :meth:`hold`, and writes the rest.
+
+    A call returns the :meth:`prior` in train mode, and the :meth:`posterior` in eval mode.
+
+    Attributes:
+        data: Never changed, so that copies share it. It has ``coordinates`` (l, ...) in a global
+            ``basis``, ``gap(i, j)`` between two points' data, ``check_same(target, name)``, ``to(device)``.
+        scratch: On a search's private copy alone, where an inner iteration may keep its next start.
+        default_criterion: The name, in :mod:`gps_torch.criteria`, of the one that ``fit`` uses.
+        counts_copies: Whether, given a nugget, a point that repeats another and its data counts again.
+    """
+
+    data: Any
+    scratch: dict[str, Any] | None = None
+    default_criterion: ClassVar[str] = "LeaveOneOutDistance"
+    counts_copies: ClassVar[bool] = True
+
+    @abstractmethod
+    def prior(self, points: Tensor) -> Any:
+        """What a training loop passes to a criterion. It keeps the checked points as ``points``."""
+
+    @abstractmethod
+    def posterior(self, points: Tensor) -> Any:
+        """The prediction at checked points (..., m, d). Later changes of the model must not reach it."""
+
+    @abstractmethod
+    def make_folds(self) -> Any:
+        """The :class:`Folds` of two or more distinct points."""
+
+    @abstractmethod
+    def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
+        """The attributes for ``calibrate`` to set. ``refit`` fits a :meth:`trial` from where it stands."""
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What a file keeps besides the scalar process: header entries, and arrays. ``restore`` undoes it."""
+        raise NotImplementedError(f"A {type(self).__name__} cannot be saved; use its state_dict or pickle.")
+
+    def doubt(self, points: Tensor) -> Tensor:
+        """The median error that is expected at checked points, shape (m,), for ``select_next``."""
+        return self.predict(points).radius(0.5, draws=64)
+
+    def average(self, posteriors: Sequence[Any]) -> Any:
+        """The equal mixture of some of its predictions, for ``bayes``."""
+        return PosteriorMixture(posteriors)
+
+    def plans(self) -> Sequence[Plan]:
+        """The searches that ``fit`` makes. A kernel may offer its own."""
+        return self.covar_module.plans() if hasattr(self.covar_module, "plans") else [Plan()]
+
+    def choose(self, candidates: Sequence[Candidate]) -> Candidate:
+        """The one to keep, of what the :meth:`plans` found."""
+        return min(candidates, key=lambda candidate: candidate.loss)
+
+    def __call__(self, x: Array) -> Any:
+        return self.forward(x)  # GPyTorch's own would refuse a prediction that is no Distribution.
+
+    def forward(self, x: Array) -> Any:
+        """The prior or the posterior at the points x (m, d). A vector is m points if d = 1."""
+        return self.prior(self.points(x)) if self.training else self.predict(x)
+
+    def predict(self, x: Array) -> Any:
+        """The posterior at the points x (m, d) or (..., m, d), in either mode."""
+        with self.lock:
+            return self.posterior(self.points(x, batch=True))
+
+    def leave_one_out(self) -> Any:
+        """The data of each distinct training point beside its uncalibrated prediction from the others."""
+        self.check_folds()
+        with self.lock:
+            return self.make_folds()
+
+    def check_folds(self) -> None:
+        """Refuse to leave out the only point."""
+        if len(self.used) < 2:
+            raise ValueError("Leaving one out needs at least 2 distinct training points; this model has 1.")
+
+    def hold(self, points: Tensor, data: Any, rescale: bool = True) -> None:
+        """Take on checked points and their data, on the data's device. If they clash, nothing changes."""
+        points = points.to(data.coordinates.device)
+        pairs = torch.stack(
+            [first_occurrences(points.detach()), torch.arange(len(points), device=points.device)], -1
+        )
+        repeats = pairs[pairs[:, 0] != pairs[:, 1]]
+        if self.raw_nugget is None and (clash := first_disagreement(repeats, data.gap, SAME_DATA)):
+            raise ValueError(
+                f"Training points {clash[0]} and {clash[1]} are the same, but their data differ by "
+                f"{clash[2]:.3g}. If that is noise, give the model a nugget (nugget=1e-3, or "
+                "learn_nugget=True); otherwise drop one of the two."
+            )
+        with self.lock:
+            self.data = data
+            self.to(points.device)._hold_points(points, rescale)
+            if not self.counts_copies:
+                copies = {j for i, j in repeats.tolist() if data.gap(i, j) <= SAME_DATA}
+                self.used = self.used.new_tensor([j for j in self.used.tolist() if j not in copies])
+
+    def replace_data(self, points: Tensor, data: Any, inputs: Array | None) -> None:
+        """:meth:`hold`, for ``set_train_data``. The box and the names follow any new ``inputs``."""
+        with self.lock:
+            points = points if inputs is None else self._own_points(inputs, points, "inputs")
+            self.hold(points, data, rescale=inputs is not None)
+            if inputs is not None:
+                self.parameter_names = self.parameter_names or column_names(inputs, points.shape[1])
+                adapt_kernel(self.covar_module, points.detach(), self.parameter_names, keep=False)
+
+    def trial(self, used: Tensor | None = None) -> Self:
+        """A private copy that shares the data, and conditions on the ``used`` points if they are given."""
+        return Trial(self).module.keep(self.used if used is None else used)
+
+    def keep(self, used: Tensor) -> Self:
+        """Make a private copy condition on these training points alone."""
+        if not torch.equal(used, self.used):
+            self.used, self._cache = used, {}
+        return self
+
+    def without_twins(self) -> Tensor:
+        """``used``, less near-repeats: a fold that keeps its point's twin says nothing of a new point."""
+        return without_twins(self.unit_points(self.train_inputs[0]), self.data.gap, self.used)
+
+    @torch.no_grad()
+    def commit(self, values: Mapping[str, Any]) -> Self:
+        """Set raw parameters and attributes, by name. Other threads see all of them, or none."""
+        parameters = dict(self.named_parameters())
+        with self.lock:
+            for name, value in values.items():
+                parameters[name].copy_(value) if name in parameters else setattr(self, name, value)
+        return self
+
+    def _checked_kriging(self, matrix: Tensor) -> Kriging:
+        kriging = super()._checked_kriging(matrix)
+        if transformed(matrix):
+            return kriging
+        twins = self.used[(matrix.triu(1) > 1 - 1e-14).nonzero()[:200]]
+        if kriging.jitter > 0 and (clash := first_disagreement(twins, self.data.gap, 1e-3)):
+            warnings.warn(
+                f"The kernel cannot tell training points {clash[0]} and {clash[1]} apart, but their "
+                f"data differ by {clash[2]:.3g}. Use a nugget, or a shorter length-scale.",
+                stacklevel=2,
+            )
+        return kriging
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.data = self.data.to(super()._apply(fn, recurse).device)
+        return self

@@ -1,0 +1,1 @@
+"""The model that interpolates the most probable matrices behind the subspaces."""

@@ -1,0 +1,338 @@
+"""The model of snapshots: fields, their errors, and bases of any order. It extends the paper."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, Self
+
+import scipy.sparse
+import torch
+from gpytorch.kernels import Kernel
+from scipy import stats
+from torch import Tensor
+
+from gps_torch.inputs import Array, check_finite
+from gps_torch.kernels import WarpedKernel
+from gps_torch.kernels.search_plan import Candidate, Plan
+from gps_torch.linalg.autograd import tracked
+from gps_torch.models.core.error_scale import between
+from gps_torch.models.core.global_basis import SpannedModel
+from gps_torch.models.core.kriging import Interpolation, Kriging
+from gps_torch.models.core.working_copy import Trial
+from gps_torch.models.snapshot.bases import (
+    Alignment,
+    aligned_count,
+    projection_errors,
+    time_modes,
+)
+from gps_torch.models.snapshot.errors import (
+    LEAST_WIDTH,
+    FoldErrors,
+    disagreement,
+    length,
+    residual_weights,
+    restricted_fit,
+)
+from gps_torch.models.snapshot.fields import Fields
+from gps_torch.models.snapshot.prediction import SnapshotPrediction
+from gps_torch.storage.out_of_core import DaskBasis
+from gps_torch.storage.sensors import Sensors
+from gps_torch.storage.snapshots import Snapshots, TrainingSnapshots
+
+NUGGETS = (math.exp(-26), 10.0)
+"""Where ``fit`` looks for a nugget. The least is about the jitter that rounding asks for anyway."""
+
+NOISE_EVIDENCE = 10.0
+"""The nats by which noise must win. Simulations are mostly exact, and a nugget would blur them."""
+
+BASIS_TRUST = 0.5
+"""The bases' kernel moves this far towards the folds' best. They flatter it, having aligned the data."""
+
+MOST_FOLDS = 32
+"""``calibrate`` fits the kernel again in this many folds at most. More would hardly change the law."""
+
+
+class SnapshotGP(SpannedModel):
+    """Predicts whole fields from snapshots alone: their mean, their error, and a basis of any order.
+
+    The snapshots are compressed, one point at a time, to coordinates in a global basis. One scalar
+    process with a constant mean then weighs them, so that fitting costs nothing in n.
+
+    Args:
+        train_x: The parameter points, shape (l, d) or (l,), or a pandas frame, in their own units.
+        snapshots: Shape (l, n, t), or (l, n) for steady fields; or a list or a generator of one array or
+            pyMOR ``VectorArray`` a point. For memory maps and Dask arrays, the global basis stays on disk.
+        covar_module: A GPyTorch kernel. By default, a :class:`~gps_torch.kernels.WarpedKernel`.
+        product: A mass matrix M (n, n), or its diagonal. Bases are orthonormal, and errors measured, in it.
+        tolerance: The share of its norm that a point's snapshots may lose in the compression. By default
+            1e-10, or the precision that they come in if that is coarser.
+        nugget: The variance of noise in the snapshots, as a share of their variance over the parameters.
+        learn_nugget: Whether to fit it. By default it is fitted if neither it nor a kernel is given.
+
+    Example:
+        >>> from gps_torch import calibrate, fit, problems
+        >>> problem = problems.reaction_diffusion(n=60)
+        >>> x = problem.design(7)
+        >>> model = calibrate(fit(SnapshotGP(x, map(problem.snapshots, x))))
+        >>> prediction = model([1.0])
+        >>> prediction.mean.shape, prediction.basis(4).shape
+        (torch.Size([1, 60, 40]), torch.Size([1, 60, 4]))
+        >>> truth = problem.snapshots([1.0])
+        >>> bool((prediction.mean - truth).norm() / truth.norm() < prediction.error(0.9) < 0.02)
+        True
+    """
+
+    data: TrainingSnapshots
+    constant_mean, default_criterion, any_order, counts_copies = True, "MarginalLikelihood", True, False
+
+    def __init__(
+        self,
+        train_x: Array,
+        snapshots: Snapshots | TrainingSnapshots,
+        covar_module: Kernel | None = None,
+        *,
+        product: Any = None,
+        tolerance: float | None = None,
+        nugget: float | None = None,
+        learn_nugget: bool | None = None,
+    ) -> None:
+        if learn_nugget is None:
+            learn_nugget = covar_module is None and nugget is None
+            nugget = NUGGETS[0] if learn_nugget else nugget
+        super().__init__(train_x, covar_module, nugget, learn_nugget)
+        self.fold_errors: FoldErrors | None = None
+        self.basis_hyperparameters: Tensor | None = None
+        (points,) = self.train_inputs
+        if not isinstance(snapshots, TrainingSnapshots):
+            snapshots = TrainingSnapshots.read(snapshots, "snapshots", len(points), product, tolerance)
+        self.hold(points, snapshots)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "covar_module":
+            self.basis_hyperparameters = None  # They were those of another kernel.
+
+    def default_kernel(self) -> Kernel:
+        """A kernel that learns a length-scale and a warp for each parameter."""
+        return WarpedKernel()
+
+    @property
+    def steady(self) -> bool:
+        """Whether each point has one field (n,), and no times."""
+        return self.data.steady
+
+    @property
+    def product(self) -> scipy.sparse.csr_array | None:
+        """M, in which the global basis is orthonormal, or None for the identity."""
+        return self.data.product
+
+    def sensors(self, rows: Any) -> Sensors:
+        """Prepare ``rows`` for ``observe`` and ``at``, so that a dense matrix (s, n) is read only once."""
+        return Sensors(self.data.basis, rows)
+
+    def coordinates(self, test_x: Array, k: int) -> Tensor:
+        """The predicted bases of order k in the global basis, shape (m, r, k)."""
+        return self.predict(test_x).basis_coordinates(k)
+
+    def prior(self, points: Tensor) -> "Prior":
+        """The points, for a criterion. It reads the data from the model."""
+        return Prior(points)
+
+    def posterior(self, points: Tensor) -> SnapshotPrediction:
+        """The fields at checked points (..., m, d)."""
+        return SnapshotPrediction(Trial(self, keep_graph=True).module, points.clone())
+
+    def doubt(self, points: Tensor) -> Tensor:
+        """The median relative error. With one training point, the kriging variance stands in."""
+        return self.predict(points).error(0.5) if len(self.used) > 1 else self.interpolate(points).noise
+
+    def average(self, posteriors: Sequence[Fields]) -> Fields:
+        """Fields with the mean and the variance of the predictions' equal mixture."""
+        weights, factors = zip(*((one.weights, one.factor) for one in posteriors), strict=True)
+        return posteriors[0].mixed(torch.stack(weights), torch.stack(factors))
+
+    def plans(self) -> list[Plan]:
+        """The kernel's widest search, with any nugget and then with the least.
+
+        Its narrower searches seldom predict fields better, and are too sure of them.
+        """
+        plan = super().plans()[0]
+        limits = [NUGGETS, (NUGGETS[0], NUGGETS[0])]
+        return [replace(plan, bounds={**plan.bounds, "nugget": pair}) for pair in limits]
+
+    def choose(self, candidates: Sequence[Candidate]) -> Candidate:
+        """Exact snapshots, unless noise explains them far better."""
+        noisy, exact = candidates[0], candidates[-1]
+        return noisy if (exact.loss - noisy.loss) * len(self.used) > NOISE_EVIDENCE else exact
+
+    def log_marginal_likelihood(self) -> Tensor:
+        """The restricted likelihood, at the best scale. It needs only the snapshots' inner products."""
+        return restricted_fit(self.kriging(), self.data.root[self.used])[1]
+
+    def make_folds(self) -> "Folds":
+        """Each point's snapshots beside their prediction from the others, under the present kernel."""
+        root = self.data.root[self.used]
+        return Folds(length(residual_weights(self.kriging()) @ root) / length(root))
+
+    def reconstruction_errors(self) -> Tensor:
+        """How much of each point's snapshots the bases from the others miss, over the low orders, (l,)."""
+        self.leave_one_out()
+        kriging = self.kriging()
+        alignment = self._alignment(kriging)
+        return projection_errors(alignment.modes(kriging.leave_one_out()[0]), alignment.coordinates)
+
+    def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
+        """The errors of folds that each fit the kernel again, and the kernel that suits the bases."""
+        self.leave_one_out()
+        plan, hyperparameters = self.plans()[int(self.nugget < 2 * NUGGETS[0])], None
+        chosen = self.spread_out(MOST_FOLDS)
+        table = torch.stack(
+            [self._fold(index, lambda fold: refit(fold, plan)) for index in self.used[chosen]]
+        )
+        if aligned_count(self._shape):
+            trial = self.trial().commit({"default_criterion": "LeaveOneOutReconstruction"})
+            hyperparameters = _flat(self).lerp(_flat(refit(trial, plan)), BASIS_TRUST)
+        return {"fold_errors": FoldErrors.of(table), "basis_hyperparameters": hyperparameters}
+
+    def _fold(self, index: Tensor, refit: Callable[[Self], Self]) -> Tensor:
+        """One row of :attr:`FoldErrors.table`. Under 3 points can tell nothing of a kernel or a scale."""
+        fold, point = self.trial(self.used[self.used != index]), self.train_inputs[0][index[None]]
+        informed = refit(fold) if len(fold.used) > 2 else self
+        kriging, root = fold.kriging(), self.data.root
+        result = fold.interpolate(point, kriging)
+        deviation = informed._deviation(informed.kriging(), result.noise)
+        error = length(root[index] - result.weights @ root[fold.used])
+        sizes = length(root[index[None]]), error, deviation, disagreement(kriging, result, root[fold.used])
+        return torch.cat([self.unit_points(point)[0], *sizes])
+
+    def _deviation(self, kriging: Kriging, noise: Tensor) -> Tensor:
+        return restricted_fit(kriging, self.data.root[self.used])[0] * (noise + self.nugget).sqrt()
+
+    def median_error(self, points: Tensor, kriging: Kriging, result: Interpolation) -> Tensor:
+        """The median norm of the error at checked points, in the unit of the data."""
+        deviation = self._deviation(kriging, result.noise)
+        if self.fold_errors is None:
+            return deviation
+        rival = disagreement(kriging, result, self.data.root[self.used])
+        return self.fold_errors.median(self.unit_points(points), deviation, rival)
+
+    def typical_error(self, kriging: Kriging) -> Tensor:
+        """:meth:`median_error` halfway between neighbouring training points, on average."""
+
+        def measure() -> Tensor:
+            middles = between(self.used_points, self.unit_points(self.used_points), shares=(0.5,))
+            return self.median_error(middles, kriging, self.interpolate(middles, kriging)).mean()
+
+        table = [] if self.fold_errors is None else [self.fold_errors.table.flatten().to(self.device)]
+        key = torch.cat([kriging.tril.flatten(), *table])
+        return measure() if tracked(key) else self.remember("typical error", measure, key)
+
+    def error_factor(self, level: float) -> float:
+        """The error's quantile at a level, over its median."""
+        if self.fold_errors is None:
+            return math.exp(LEAST_WIDTH * stats.t.ppf(level, len(self.used) - 1))
+        return math.exp(self.fold_errors.scale.quantile(level))
+
+    def aligned_predictor(self) -> Callable[[Tensor], Tensor] | None:
+        """From points (m, d) to aligned snapshots (m, r, t), once ``calibrate`` has chosen their kernel."""
+        values, parameters = self.basis_hyperparameters, dict(self.named_parameters())
+        sizes = [parameter.numel() for parameter in parameters.values()]
+        if values is None or not sizes or not aligned_count(self._shape):
+            return None
+
+        def build() -> tuple[Self, Kriging, Alignment]:
+            parts = zip(parameters.items(), values.to(self.device).split(sizes), strict=True)
+            own = {name: part.view(parameter.shape) for (name, parameter), part in parts}
+            other: Self = Trial(self, keep_graph=True).call(own, lambda copy: copy)
+            return other, other.kriging(), self._alignment(other.kriging())
+
+        model: SnapshotGP
+        model, kriging, alignment = self.remember("aligned", build, values)
+        return lambda points: alignment.snapshots(model.interpolate(points, kriging).weights)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (len(self.used), *self.data.coordinates.shape[1:])
+
+    def _alignment(self, kriging: Kriging) -> Alignment:
+        coordinates = self.remember("coordinates", lambda: self.data.coordinates[self.used] / self.data.unit)
+        times = self.remember("times", lambda: time_modes(coordinates, max(1, aligned_count(self._shape))))
+        return Alignment.of(coordinates, times, kriging)
+
+    def _read(self, targets: Snapshots, name: str, count: int) -> TrainingSnapshots:
+        return TrainingSnapshots.read(targets, name, count, self.product, self.data.tolerance)
+
+    def _extended(self, targets: Any, count: int) -> TrainingSnapshots:
+        if self.steady and count == 1 and hasattr(targets, "__getitem__") and hasattr(targets[0], "space"):
+            targets = targets[0]
+        return self.data.extended(targets, "targets", count)
+
+    def get_extra_state(self) -> dict[str, Tensor]:
+        """The calibration, for ``state_dict``, which holds what is fitted but not the data."""
+        state = {
+            "folds": None if self.fold_errors is None else self.fold_errors.table,
+            "basis": self.basis_hyperparameters,
+        }
+        return {name: value for name, value in state.items() if value is not None}
+
+    def set_extra_state(self, state: Mapping[str, Tensor]) -> None:
+        """Restore the calibration."""
+        self.fold_errors = FoldErrors.of(state["folds"]) if "folds" in state else None
+        self.basis_hyperparameters = state.get("basis")
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        data = self.data
+        arrays = {"global_basis": data.basis, "coordinates": data.coordinates, **self.get_extra_state()}
+        if data.product is not None:
+            arrays |= {f"product_{name}": torch.from_numpy(getattr(data.product, name)) for name in _CSR}
+        return {"steady": data.steady, "tolerance": data.tolerance, "lost": data.lost}, arrays
+
+    @classmethod
+    def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, Any], **arguments: Any) -> Self:
+        """The model that :meth:`stored` stood for, given the scalar process's ``arguments``."""
+        basis, coordinates, product = arrays["global_basis"], arrays["coordinates"], None
+        check_finite(coordinates, "coordinates")
+        if coordinates.dim() != 3 or coordinates.shape[:2] != (len(arguments["train_x"]), basis.rank):
+            raise ValueError(f"coordinates has shape {tuple(coordinates.shape)}")
+        if "product_data" in arrays:
+            parts = tuple(arrays[f"product_{name}"].numpy() for name in _CSR)
+            product = scipy.sparse.csr_array(parts, (basis.n, basis.n))
+            product.check_format()
+        on_disk, entries = isinstance(basis, DaskBasis), (header["tolerance"], header["lost"])
+        basis = basis.paged() if on_disk else basis
+        data = TrainingSnapshots(basis, coordinates, header["steady"], product, *entries, on_disk)
+        model = cls(snapshots=data, **{"learn_nugget": False} | arguments)
+        model.set_extra_state(arrays)
+        return model
+
+
+_CSR = ("data", "indices", "indptr")
+
+
+def _flat(model: SnapshotGP) -> Tensor:
+    parameters = [parameter.detach().flatten() for parameter in model.parameters()]
+    return torch.cat([model.box_width[:0], *parameters])
+
+
+@dataclass(frozen=True)
+class Folds:
+    """The relative errors (l,) of predicting each point's snapshots from the others."""
+
+    relative: Tensor
+
+    def errors(self) -> Tensor:
+        """Shape (l,)."""
+        return self.relative
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What the model returns in train mode. It tells a criterion whose points these are."""
+
+    points: Tensor
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"In train mode a model returns its prior, which has no {name!r}: call model.eval() or "
+            "fit(model) before predicting."
+        )

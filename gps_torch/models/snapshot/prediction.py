@@ -1,0 +1,232 @@
+"""What a ``SnapshotGP`` predicts."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions.utils import lazy_property
+
+from gps_torch.inputs import Array, as_level, as_number, check_count, check_memory
+from gps_torch.linalg.autograd import plain
+from gps_torch.linalg.dense import map_chunks, side_by_side
+from gps_torch.models.core.global_basis import SpannedModel
+from gps_torch.models.core.kriging import ROUNDING
+from gps_torch.models.snapshot.bases import SecondMoment, missed, principal_mixtures, unreached_shares
+from gps_torch.models.snapshot.errors import error_shapes, length, unseen_share
+from gps_torch.models.snapshot.fields import Fields
+from gps_torch.models.snapshot.sensor_likelihood import Readings, as_mask, as_noise
+from gps_torch.storage.sensors import as_indices
+
+SIZE_LEVEL = 0.75
+"""The Gaussian law is as large as this quantile of the error. Its draws then have about its 90% bound."""
+
+ERROR_SHARE = 0.5
+"""In a basis, the error's shapes count at this share of their median size: few are the target's own."""
+
+PLAIN_SHARE = 0.25
+"""Beside aligned snapshots, the plain mean's difference and error count this much. High orders need them."""
+
+TOLERANCE_FOLDS = 8
+"""This many folds tell how much of an error lies outside a basis. Each costs an SVD of all coordinates."""
+
+SHIFT_SHARE = 0.7
+"""Readings cannot tell a change of x from an error along the field's slope, so that has this share too."""
+
+INDEPENDENT_TIMES = 4
+"""A sensor's error is smooth in time, so however many times there are, they count as this many at most."""
+
+MARGIN = 0.25
+"""Up to this share of the training box outside it, the readings' broad law has one size. Then it grows."""
+
+
+class SnapshotPrediction(Fields):
+    """The fields at m targets, their error, a basis of any order, and the law of readings of them.
+
+    It is computed as it is asked for, from a private copy of the model. All of it is differentiable in
+    the targets, and only :attr:`mean`, :attr:`stddev`, :meth:`rsample` and :meth:`basis` grow with n.
+    """
+
+    def __init__(self, model: SpannedModel, points: Tensor) -> None:
+        self._model, self._points, self._kriging = model, points, model.cached_kriging()
+        self._result, self._root = model.interpolate(points, self._kriging), model.data.root[model.used]
+        self._hold(model.data, model.used, self._result.weights)
+
+    @lazy_property
+    def _median(self) -> Tensor:
+        """The median error, in the unit of the data."""
+        if len(self._used) < 2:
+            raise ValueError(
+                "One training point says nothing of the error, so this prediction has only a mean and a "
+                "basis. Add a point with get_fantasy_model."
+            )
+        return self._model.median_error(self._points, self._kriging, self._result)
+
+    @lazy_property
+    def size(self) -> Tensor:
+        """The root mean square norm of a draw's error, in the unit of the data, shape (m,)."""
+        return self._median * self._model.error_factor(SIZE_LEVEL)
+
+    @lazy_property
+    def shapes(self) -> Tensor:
+        """The weights (l, l) of the leave-one-out residuals."""
+        return error_shapes(self._kriging, self._root)
+
+    def error(self, level: float = 0.9) -> Tensor:
+        """The relative error that is not exceeded with probability ``level``, shape (m,).
+
+        It is that of the whole field at all times, in the Frobenius norm or the model's ``product``. It
+        is relative to the predicted norm, so one that nears 1 says only that the prediction is of no use.
+        """
+        relative = self._median * self._model.error_factor(as_level(level)) / self._norms
+        return relative + self._data.lost
+
+    def basis(self, k: int | None = None, *, tolerance: float | None = None) -> Tensor:
+        """Bases (m, n, k) for the fields at all times, orthonormal in the model's ``product``.
+
+        They are nested: the first columns are the basis of a lower order.
+
+        Args:
+            k: The order, up to the rank r of the global basis. It may exceed the number of times.
+            tolerance: In place of k, the relative projection error to aim at. See :meth:`order`.
+        """
+        if (k is None) == (tolerance is None):
+            raise ValueError("Give either the order, as basis(10), or basis(tolerance=1e-4).")
+        return self._rows.lift(self.basis_coordinates(self.order(tolerance) if k is None else k))
+
+    def basis_coordinates(self, k: int) -> Tensor:
+        """:meth:`basis` in the model's global basis, shape (m, r, k)."""
+        r = self._data.basis.rank
+        k = check_count(k, "k, which cannot exceed the rank of the global basis,", 1, r)
+        check_memory((*self.batch_shape, r, k), "The bases", "Ask for fewer.", self.weights.device)
+        return self._over_moments(lambda moment, _: moment.basis(k)).unflatten(0, self.batch_shape)
+
+    @torch.no_grad()
+    def order(self, tolerance: Any) -> int:
+        """The least order whose expected projection error is within the tolerance, at every target.
+
+        Warns:
+            UserWarning: If even the whole global basis is expected to miss it.
+        """
+        if not 0 < (tolerance := as_number(tolerance, "tolerance")) < 1:
+            raise ValueError(
+                f"tolerance is a relative error, between 0 and 1, such as 1e-4; got {tolerance}."
+            )
+        r, folds = self._data.basis.rank, self._model.spread_out(TOLERANCE_FOLDS)
+        sizes = (self._median / self._norms).flatten()
+        shares = self._remember(
+            "unreached", lambda: unreached_shares(self._residuals, self._scaled, folds, self._data.lost)
+        )
+
+        def expected(moment: SecondMoment, part: Tensor) -> Tensor:
+            return missed(moment.basis(r), moment.known).hypot(sizes[part, None] * shares)
+
+        worst = plain(self._over_moments(expected)).reshape(-1, r).amax(0)
+        if (least := max(float(worst[-1]), self._data.lost)) > tolerance:
+            warnings.warn(
+                f"At some targets no basis from these snapshots is expected to do better than {least:.1g}, "
+                f"which misses the tolerance of {tolerance:g}. Add training points, as select_next suggests.",
+                stacklevel=2,
+            )
+        return min(r, 1 + int((worst > tolerance).sum()))
+
+    @lazy_property
+    def _norms(self) -> Tensor:
+        return length(self.weights @ self._root)
+
+    @lazy_property
+    def _scaled(self) -> Tensor:
+        return self._coordinates / self._data.unit
+
+    @lazy_property
+    def _residuals(self) -> Tensor:
+        """The :attr:`shapes` as coordinates, (l, r, t)."""
+        return torch.tensordot(self.shapes, self._scaled, 1)
+
+    def _remember(self, name: str, make: Callable[[], Tensor]) -> Tensor:
+        return self._model.remember(name, make, self._kriging.tril)
+
+    def _over_moments(self, function: Callable[[SecondMoment, Tensor], Tensor]) -> Tensor:
+        """Apply a function to the second moments of a few targets and their indices, and join the results."""
+        points, weights, norms = (
+            self._points.flatten(0, -2),
+            self.weights.flatten(0, -2),
+            self._norms.flatten(),
+        )
+        aligned, (l, r, t) = self._model.aligned_predictor(), self._coordinates.shape
+        sizes, shapes = torch.zeros_like(norms), weights.new_zeros(r, 0)
+        if l > 1:
+            sizes = (ERROR_SHARE if aligned is None else PLAIN_SHARE) * self._median.flatten() / norms
+            mixtures = self._remember("mixtures", lambda: principal_mixtures(self._residuals))
+            shapes = side_by_side(self._residuals) @ mixtures
+
+        def apply(part: Tensor) -> Tensor:
+            known = torch.tensordot(weights[part], self._scaled, 1)
+            if aligned is not None:
+                better = aligned(points[part])
+                known = torch.cat([better, PLAIN_SHARE * (known - better)], -1)
+            return function(SecondMoment(known / norms[part, None, None], sizes[part], shapes), part)
+
+        return map_chunks(apply, torch.arange(len(points), device=points.device), r * (r + t))
+
+    def observe(self, rows: Any, noise: Array, *, times: Any = None, mask: Array | None = None) -> Readings:
+        """The Pyro distribution of what some sensors read, with the model's own error counted.
+
+        Its batch shape is (m,), and its event shape (s, t), or (s,) for steady fields. A density takes
+        s t l^2 operations a target. ``given(readings)`` returns the fields everywhere, given the readings.
+
+        Args:
+            rows: The s sensors, as for :meth:`at`.
+            noise: Their standard deviation: a number, one a sensor, or a sampled tensor of either kind.
+            times: The indices of the times that were read. By default, all.
+            mask: False where a reading is missing, in the shape of the readings. Those may be NaN.
+        """
+        part, unit, coordinates = self.at(rows), self._data.unit, self._coordinates
+        if times is not None:
+            if self._data.steady:
+                raise ValueError("These fields are steady, so they have no times. Leave times= out.")
+            coordinates = coordinates[
+                ..., as_indices(times, "times", coordinates.shape[-1], coordinates.device)
+            ]
+        table = part._rows.lift(coordinates)
+        event_shape, table = table.shape[1 : 2 if self._data.steady else 3], table.flatten(1)
+        typical = self._model.typical_error(self._kriging) * self._model.error_factor(SIZE_LEVEL)
+        shapes = self.shapes.expand(*self.batch_shape, -1, -1)
+        shapes = torch.cat([shapes, SHIFT_SHARE * self._slopes()], -2)
+        outside = (self._model.unit_points(self._points) - 0.5).abs() - 0.5
+        beyond = (outside - MARGIN).clamp_min(0).square().sum(-1)
+        size = typical.hypot(self.size * beyond / (beyond + MARGIN**2))[..., None, None]
+        # Each reading also has an error of its own, with none of the folds' shapes. Were its size to follow
+        # x, all s t readings would vote on the distance from the training points.
+        repeats = max(1.0, int(self._coordinates.shape[-1]) / INDEPENDENT_TIMES)
+        local = repeats**0.5 * typical * length((self.shapes @ table).mT / unit)
+        local = local.hypot(
+            max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5
+        )
+        noise = as_noise(noise, event_shape[0], self.batch_shape).to(table.device)
+        scale = (unit * local).view(event_shape[0], -1).hypot(noise.unsqueeze(-1)).flatten(-2)
+        seen = as_mask(mask, event_shape, self.batch_shape, table)
+        fields, share = partial(self._given, shapes), self.size[..., None, None] / size
+        return Readings(self.weights @ table, size * shapes @ table, scale, seen, event_shape, fields, share)
+
+    def _slopes(self) -> Tensor:
+        """The weights (m, d, l) of the mean's slope in each parameter, as fields of norm one."""
+        model, points = self._model, self._points.unsqueeze(-2)
+        # Only the direction matters. The step shrinks near zero, where a parameter may be logarithmic.
+        steps = 1e-3 * (10 * (points.abs() + model.box_origin.abs())).clamp(
+            1e-3 * model.box_width, model.box_width
+        )
+        moved = points + torch.diag_embed(steps.squeeze(-2))
+        slopes = model.interpolate(moved, self._kriging).weights - self.weights.unsqueeze(-2)
+        changes = length(slopes @ (self._root - self._root.mean(0)))
+        # A parameter that has no effect has no direction either.
+        return slopes / changes.hypot(1e-3 * self.size.unsqueeze(-1)).unsqueeze(-1)
+
+    def _given(self, shapes: Tensor, mean: Tensor, root: Tensor) -> Fields:
+        """The fields, if the multiples of the shapes have this mean and this root of a covariance."""
+        factor = self.size[..., None, None] * shapes
+        weights = self.weights + torch.einsum("...p,...pl->...l", mean, factor)
+        parts = root @ factor, unseen_share(self._kriging, self._root) * self.factor
+        return self.with_law(weights, torch.cat([p.expand(*weights.shape[:-1], -1, -1) for p in parts], -2))

@@ -1,0 +1,292 @@
+"""Greedy training: simulate where the estimated error is largest, until a tolerance is met."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from gps_torch.calibration import calibrate
+from gps_torch.fitting import fit, progress_bar
+from gps_torch.inputs import Array, as_constant, as_tensor, check_count, column_names, reordered
+from gps_torch.linalg.dense import identity_like
+from gps_torch.models import SnapshotGP
+from gps_torch.rom.affine import Matrix
+from gps_torch.rom.estimator.enrichment import enrichment
+from gps_torch.rom.estimator.estimation import Estimator
+from gps_torch.rom.implicit_euler import Input, Stepping
+from gps_torch.rom.pymor.models import as_system
+from gps_torch.rom.solution import ToleranceWarning
+from gps_torch.rom.system import ParametricSystem, as_positive
+
+if TYPE_CHECKING:
+    from pymor.models.interface import Model
+
+CANDIDATES = 256
+"""A box is searched at this many Sobol points, and at its corners if they are no more."""
+
+WIDE = 30.0
+"""A positive range whose ends differ by this factor is also sampled in its logarithm, for its low end."""
+
+
+class GreedyStep(NamedTuple):
+    """One full simulation: its point (d,), the estimated error there before it, and any failure."""
+
+    point: Tensor
+    error: float
+    failure: str | None = None
+
+
+class GreedyResult(NamedTuple):
+    """What :func:`greedy` made.
+
+    Attributes:
+        model: Fitted and calibrated, with every simulation that succeeded.
+        history: The simulations, in their order.
+        error: The largest error, over the candidates, that was last estimated for the model's whole basis.
+        converged: Whether that meets the tolerance.
+    """
+
+    model: SnapshotGP
+    history: list[GreedyStep]
+    error: float
+    converged: bool
+
+
+def greedy(
+    system: "ParametricSystem | Model",
+    dt: float | None = None,
+    steps: int | None = None,
+    u: Input = 1.0,
+    x0: Array | None = None,
+    *,
+    tolerance: float,
+    budget: int = 50,
+    box: Mapping[str, Array] | Array | None = None,
+    candidates: Array | None = None,
+    model: SnapshotGP | None = None,
+    simulate: Callable[[Tensor], Array] | None = None,
+    product: Matrix | None = None,
+    progress: bool | None = None,
+) -> GreedyResult:
+    """Train a :class:`SnapshotGP` with which ``ParametricROM(system, model, tolerance=...)`` succeeds.
+
+    A point whose simulation fails is passed over, and those near it wait until last. After Ctrl-C or any
+    other error, the model of the simulations so far is returned; pass it back as ``model`` to go on.
+
+    Args:
+        system: The full system, or a pyMOR model.
+        dt: The time step, as in :meth:`ParametricROM.solve`.
+        steps: The number of steps.
+        u: The input.
+        x0: The initial state.
+        tolerance: The relative error to meet at every candidate.
+        budget: The most full simulations to run.
+        box: Each parameter's (low, high), by name or as rows (d, 2); or a pyMOR ``ParameterSpace``.
+        candidates: The points (m, d) to choose from, in place of a box.
+        model: One to add to. It is left as it is.
+        simulate: From a point (d,) to its states, if not by ``system.snapshots``.
+        product: The inner product of a new model, such as a mass matrix.
+        progress: As for :func:`fit`.
+
+    Warns:
+        ToleranceWarning: If it ends short of the tolerance, or a simulation failed. Where warnings are
+            errors, the warning's ``result`` holds what would have been returned.
+
+    Example:
+        >>> from gps_torch import problems
+        >>> problem = problems.reaction_diffusion(60)
+        >>> result = greedy(problem.system, problem.dt, problem.steps, box=problem.parameters, tolerance=1e-4)
+        >>> result.converged, len(result.history) < 5
+        (True, True)
+    """
+    system, tolerance, budget = (
+        as_system(system),
+        as_positive(tolerance, "tolerance"),
+        check_count(budget, "budget"),
+    )
+    if (box is None) == (candidates is None):
+        raise ValueError(
+            "Give either box, each parameter's (low, high), or candidates, the points to choose from."
+        )
+    if model is not None and (not getattr(model, "any_order", False) or product is not None):
+        raise ValueError("model must be a SnapshotGP, and brings its own product; leave product out.")
+    names = system.parameter_names or (tuple(box) if isinstance(box, Mapping) else column_names(candidates))
+    points = system.points(_fill(box, names) if candidates is None else candidates).flatten(0, -2)
+    search = _Search(
+        system, as_constant(points, "candidates").cpu(), names, (dt, steps, u, x0), model, product
+    )
+    problem = None
+    try:
+        with progress_bar(progress, desc="Simulating", total=budget, unit=" solves") as bar:
+            while (worst := search.worst(tolerance)) is not None and len(search.history) < budget:
+                bar.set_postfix_str(f"estimated error {search.errors[worst]:.1e}")
+                search.run(worst, simulate or (lambda point: system.snapshots(point, dt, steps, u, x0)))
+                bar.update()
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
+        search.keep()
+        if search.model is None or not search.history:
+            raise
+        problem = f"It was interrupted by {error!r}."
+    return search.result(tolerance, problem, progress)
+
+
+class _Search:
+    """The model so far, and the latest estimate at each candidate."""
+
+    def __init__(
+        self,
+        system: ParametricSystem,
+        points: Tensor,
+        names: Sequence[str] | None,
+        settings: tuple[Any, Any, Input, Array | None],
+        model: SnapshotGP | None,
+        product: Matrix | None,
+    ) -> None:
+        dt, steps, u, x0 = settings
+        self.system, self.points, self.names, self.product = system, points, names, product
+        self.stepping = Stepping.parse(dt, steps, u, system.inputs(points[0]), system.clock)
+        self.x0 = None if x0 is None else self.stepping.as_state(x0, system.at(points[0]).A.shape[0])
+        self.enrichment = enrichment(system, points, self.stepping.rate, self.x0)
+        self.model, self.history = None if model is None else model.trial(), list[GreedyStep]()
+        self.errors, self.untried = (
+            torch.ones_like(points[:, 0]),
+            torch.ones_like(points[:, 0], dtype=torch.bool),
+        )
+        self.unstable = ~self.untried
+        self._paid: tuple[GreedyStep, Array] | None = None
+
+    def worst(self, tolerance: float) -> int | None:
+        """The candidate to simulate next, or None if all that are left meet the tolerance."""
+        if self.model is None:
+            ranks = self.points.argsort(0).argsort(0) / len(self.points)
+            scores = -(ranks - 0.5).square().sum(-1)  # Begin in the middle.
+        else:
+            basis, scores = self.model.global_basis, self.errors
+            estimator = Estimator(
+                self.system, self.enrichment, as_tensor(basis, "Q"), None, self.model.product
+            )
+            # Errors seldom grow with the basis, so those within the tolerance wait for the final check.
+            above = self.errors > tolerance
+            for rows in (above, ~above):
+                self._estimate(estimator, rows)
+                if (self.errors[self.untried] > tolerance).any():
+                    break
+            else:
+                return None
+        wanted = self.untried & (self.errors > tolerance) & ~self._near_failures()
+        wanted = wanted if wanted.any() else self.untried
+        return int(scores.masked_fill(~wanted, -math.inf).argmax()) if wanted.any() else None
+
+    def _near_failures(self) -> Tensor:
+        """The candidates whose nearest simulation failed. Ranks measure nearness, whatever the units."""
+        if not any(step.failure for step in self.history):
+            return torch.zeros_like(self.untried)
+        ordered, tried = (
+            self.points.mT.contiguous().sort().values,
+            torch.stack([s.point for s in self.history]),
+        )
+        own, others = (
+            torch.searchsorted(ordered, x.mT.contiguous()).mT.double() for x in (self.points, tried)
+        )
+        failed = self.untried.new_tensor([bool(step.failure) for step in self.history])
+        return failed[torch.cdist(own, others).argmin(-1)]
+
+    @torch.no_grad()
+    def _estimate(self, estimator: Estimator, rows: Tensor) -> None:
+        if rows.any():
+            basis = estimator.projected.basis[:, : estimator.rank]  # type: ignore[index]
+            points, whole = self.points[rows].to(basis), identity_like(basis).expand(int(rows.sum()), -1, -1)
+            x0 = None if self.x0 is None else self.x0.to(basis)
+            found = estimator.solve(points, self.stepping, x0, lambda part: (whole[part], whole[part]))
+            self.errors[rows], self.unstable[rows] = found.error.cpu(), found.unstable.cpu()
+
+    def run(self, index: int, simulate: Callable[[Tensor], Array]) -> None:
+        """Simulate at a candidate, and add the states to the model."""
+        step, self.untried[index] = GreedyStep(self.points[index], float(self.errors[index])), False
+        try:
+            self._paid = step, simulate(step.point.clone())
+            self.keep()
+        except Exception as error:
+            self._paid = None
+            self.history.append(step._replace(failure=repr(error)))
+
+    def keep(self) -> None:
+        """Add the last simulation to the model, unless that has been done."""
+        if self._paid is None:
+            return
+        step, states = self._paid
+        if self.model is None:
+            x: Any = (
+                step.point[None]
+                if self.names is None
+                else dict(zip(self.names, step.point[:, None], strict=True))
+            )
+            model = SnapshotGP(x, [states], product=self.product)
+            if model.n != (n := len(self.enrichment.probes)):
+                raise ValueError(f"simulate returned states of {model.n} rows, but the system has {n}.")
+        else:
+            x = reordered(step.point[None], self.names, self.model.parameter_names)
+            model = self.model.get_fantasy_model(x, [states])
+        self.model, self._paid = model, None
+        self.history.append(step)
+
+    def result(self, tolerance: float, problem: str | None, progress: bool | None) -> GreedyResult:
+        """Fit the model, and say in one warning all that went wrong."""
+        failures = [step.failure for step in self.history if step.failure]
+        if self.model is None:
+            raise ValueError(f"All {len(failures)} simulations failed, the last with {failures[-1]}.")
+        error, model = float(self.errors.max()), self.model.eval()
+        converged = problem is None and error <= tolerance and not self.unstable.any()
+        notes = [] if problem is None else [problem]
+        if failures:
+            notes.append(f"{len(failures)} simulation(s) failed, the last with {failures[-1]}; see history.")
+        if error > tolerance:
+            notes.append(
+                f"The estimated error is {error:.2g}, above the tolerance {tolerance:g}. To go on, pass "
+                "model=result.model with a new budget; or loosen the tolerance."
+            )
+        elif self.unstable.any():
+            notes.append(
+                f"At {int(self.unstable.sum())} candidate(s) the model in the whole basis is unstable."
+            )
+        try:
+            model.set_train_data(model.train_inputs[0])  # Its box is still that of the first points.
+            if len(model.used) > 1:
+                calibrate(fit(model, progress=progress))
+        except (Exception, KeyboardInterrupt) as failure:
+            notes.append(f"Fitting ended with {failure!r}; call fit and calibrate on the model.")
+        result = GreedyResult(model, self.history, error, converged)
+        if notes:
+            warning = ToleranceWarning(f"Greedy training kept {len(model.used)} point(s). {' '.join(notes)}")
+            warning.result = result  # type: ignore[attr-defined]
+            warnings.warn(warning, stacklevel=3)
+        return result
+
+
+def _fill(box: Any, names: Sequence[str] | None) -> Tensor:
+    """Candidates (m, d) throughout a box."""
+    if getattr(box, "constraints", None) is not None:
+        raise ValueError("box has constraints; pass points that meet them as candidates instead.")
+    box = getattr(box, "ranges", box)
+    if hasattr(box, "keys") and names is not None:
+        keys = [name if name in box else name.partition("[")[0] for name in names]
+        if set(keys) != set(box.keys()):
+            raise ValueError(f"box has the names {list(box.keys())}, but the parameters are {list(names)}.")
+        box = [box[key] for key in keys]
+    ends = torch.atleast_2d(as_tensor(box, "box")).cpu().numpy()
+    if ends.shape[1:] != (2,) or (ends[:, 0] > ends[:, 1]).any():
+        raise ValueError(
+            f"box must hold (low, high) for each parameter, with low first; got {ends.tolist()}."
+        )
+    (low, high), unit = ends.T, qmc.Sobol(len(ends), seed=0).random(CANDIDATES)
+    points, wide = low + unit * (high - low), (low > 0) & (high >= WIDE * low)
+    half = CANDIDATES // 2
+    points[half:, wide] = low[wide] * (high[wide] / low[wide]) ** unit[half:, wide]
+    corners = list(itertools.product(*ends)) if 2 ** len(ends) <= CANDIDATES else []
+    return torch.from_numpy(np.unique(np.vstack([points, *corners]), axis=0))

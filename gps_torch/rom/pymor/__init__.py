@@ -1,0 +1,1 @@
+"""The bridge to pyMOR: its models, its operators, and its H2 algorithms."""
