@@ -6,9 +6,9 @@ SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := $(SERIAL) $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # What `make quick` runs. Keep it under a minute on two cores.
 QUICK := gps_torch tests/released tests/distributions/test_macg.py \
-	$(addprefix tests/models/test_,theorem.py protocol.py inputs.py) \
+	$(addprefix tests/models/test_,theorem.py protocol.py inputs.py from_snapshots.py) \
 	$(addprefix tests/rom/test_,parametric.py system.py reduced.py) \
-	$(addprefix tests/test_,fitting.py criteria.py grassmann.py snapshots.py)
+	$(addprefix tests/fitting/test_,fitting.py criteria.py) tests/test_grassmann.py
 OLDEST := $(shell sed -n 's/^ *\(gpytorch\|pyro-ppl\|numpy\|scipy\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg)
 PRIVATE := tests/saving tests/released tests/boundary/test_kernels_and_priors.py distributions/reparam.py
 
