@@ -1,4 +1,4 @@
-"""Turn what users bring into checked float64 tensors."""
+"""Convert user input to checked float64 tensors."""
 
 import cmath
 import warnings
@@ -35,9 +35,9 @@ def check_device(device: torch.device | str) -> torch.device:
 def as_real(value: Array, name: str) -> Tensor:
     """A floating-point tensor that shares the value's memory, precision and device where it can.
 
-    What is masked or missing becomes NaN, for :func:`check_finite` to name.
+    Masked or missing values become NaN, which :func:`check_finite` reports.
     """
-    if isinstance(value, list | tuple) and _holds_arrays(value):
+    if isinstance(value, list | tuple) and _contains_arrays(value):
         items = [as_real(item, f"{name}[{i}]") for i, item in enumerate(value)]
         if len({item.shape for item in items}) > 1:
             raise ValueError(f"The items of {name} differ in shape; give them all the same one.")
@@ -57,10 +57,10 @@ def as_real(value: Array, name: str) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
-def _holds_arrays(items: list | tuple) -> bool:
+def _contains_arrays(items: list | tuple) -> bool:
     """Whether NumPy would fail to read some item of a nested list, or lose its gradient or its mask."""
     return any(
-        _holds_arrays(item)
+        _contains_arrays(item)
         if isinstance(item, list | tuple)
         else type(item) not in (float, int, np.ndarray, np.float64)
         for item in items
@@ -68,12 +68,12 @@ def _holds_arrays(items: list | tuple) -> bool:
 
 
 def is_lazy(value: Any) -> bool:
-    """Whether this is a Dask array, or wraps one. An xarray in memory has the method, but no graph."""
+    """Whether this is a Dask array, or wraps one. An xarray in memory has no task graph."""
     return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
 
 
 def unwrapped(value: Any) -> Any:
-    """The array inside an xarray. A Dask array that does not know its shape finds it, in one pass."""
+    """The array inside an xarray. A Dask array of unknown shape has its shape computed, in one pass."""
     value = (
         value.data
         if hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "data")
@@ -134,7 +134,7 @@ def as_sparse(matrix: Any, name: str, vector_is_row: bool = False) -> scipy.spar
 
 
 def as_constant(tensor: Tensor, name: str) -> Tensor:
-    """A tensor that is data. If a derivative in it could be wanted, there is a word that none will come."""
+    """Detach a tensor that is fixed data, with a warning if it carries a gradient."""
     if varied(tensor):
         warnings.warn(
             f"{name} carries a gradient, but is taken as fixed data, so none will flow back to it. "
@@ -147,7 +147,7 @@ def as_constant(tensor: Tensor, name: str) -> Tensor:
 def check_finite(tensor: Tensor, name: str) -> None:
     """Raise a ``ValueError`` that locates the first NaN or infinity, if there is one."""
     tensor = plain(tensor)
-    # The sum is the quick test; it may also overflow, so the entries have the last word.
+    # The sum is the quick test; it may also overflow, so the entries are checked as well.
     if not cmath.isfinite(tensor.sum().item()) and not tensor.isfinite().all():
         index = tuple(tensor.isfinite().logical_not().nonzero()[0].tolist())
         raise ValueError(

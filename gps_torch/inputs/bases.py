@@ -23,7 +23,7 @@ def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list
     if not items:
         raise ValueError(f"{name} is empty; give at least one basis.")
     if count not in (None, len(items)):
-        raise ValueError(f"{name} holds {len(items)} bases for {count} points; give one basis a point.")
+        raise ValueError(f"{name} has {len(items)} bases for {count} points; give one basis per point.")
     shapes = [shape_of(item, f"{name}[{i}]") for i, item in enumerate(items)]
     for i, shape in enumerate(shapes):
         if len(shape) != 2:
@@ -45,7 +45,7 @@ def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list
 
 
 def check_stack_shape(shape: tuple[int, ...], name: str, count: int | None, columns: str = "k") -> None:
-    """Refuse an array that does not hold one matrix for each of ``count`` points along its first axis."""
+    """Refuse an array that does not have one matrix for each of ``count`` points along its first axis."""
     if len(shape) != 3:
         wide = len(shape) == 2 and shape[0] != count
         fix = (
@@ -53,7 +53,7 @@ def check_stack_shape(shape: tuple[int, ...], name: str, count: int | None, colu
             if wide
             else f"For one column, use {name}[..., None]"
         )
-        raise ValueError(f"{name} must have shape (l, n, {columns}), one matrix a point; got {shape}. {fix}.")
+        raise ValueError(f"{name} must have shape (l, n, {columns}), a matrix per point; got {shape}. {fix}.")
     if count != shape[0] and count in shape[1:]:
         axis = 2 if count == shape[2] else 1
         raise ValueError(

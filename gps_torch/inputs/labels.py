@@ -1,4 +1,4 @@
-"""The one reader of parameters that carry names."""
+"""Reading parameters that have names."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -49,7 +49,7 @@ def is_unordered(x: Any) -> bool:
 
 
 def matched(given: Sequence[str], wanted: Names, name: str, strict: bool) -> Sequence[str]:
-    """The given names that stand for the wanted ones, in their order."""
+    """The given names that correspond to the wanted ones, in the wanted order."""
     if wanted is None or set(wanted) <= set(given):
         return wanted or given
     if (
@@ -68,7 +68,7 @@ def matched(given: Sequence[str], wanted: Names, name: str, strict: bool) -> Seq
 
 
 def stack_columns(columns: dict[str, Any], order: Sequence[str], name: str) -> Tensor:
-    """The points (m, d) that have these columns. One number serves for a whole column."""
+    """The points (m, d) that have these columns. A single number is repeated down its column."""
     values = [as_real(columns[key], f"Column {key!r} of {name}").reshape(-1).double() for key in order]
     if len({len(column) for column in values} - {1}) > 1 or not values:
         lengths = {key: len(column) for key, column in zip(order, values, strict=True)}
@@ -78,7 +78,7 @@ def stack_columns(columns: dict[str, Any], order: Sequence[str], name: str) -> T
 
 
 def _text(label: object) -> str:
-    """A header of several levels, such as a name over a unit, counts as a whole."""
+    """A label as text. The levels of a header, such as a name over a unit, are joined."""
     return " / ".join(str(part) for part in label if part != "") if isinstance(label, tuple) else str(label)
 
 
@@ -94,7 +94,7 @@ def _labelled(labels: list[Any], pick: Any, name: str, wanted: Names) -> dict[st
 
 
 def _is_row(labels: Any, d: int | None, wanted: Names) -> bool:
-    """A vector with labels is one point, unless it may be the values of one parameter at labelled points."""
+    """Whether a labelled vector is one point, rather than one parameter's values at several points."""
     return d is not None and (d > 1 or (wanted is not None and wanted[0] in map(_text, labels)))
 
 

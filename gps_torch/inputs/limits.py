@@ -1,4 +1,4 @@
-"""Refusing, before any work, what cannot fit in memory."""
+"""Size checks that refuse a result which cannot fit in memory, before any work is done."""
 
 import math
 import os
@@ -38,7 +38,7 @@ def memory_limit(device: torch.device | None = None) -> float:
 def check_memory(
     shape: Sequence[int], what: str, instead: str, device: torch.device | None = None, copies: float = 1
 ) -> None:
-    """Refuse a float64 result if ``copies`` of it, which stand for the work arrays, cannot fit in memory."""
+    """Refuse a float64 result if ``copies`` of it, which allow for work arrays, cannot fit in memory."""
     if 8 * copies * math.prod(shape) > _SURELY_FITS:
         _check(shape, copies, memory_limit(device), what, instead)
 

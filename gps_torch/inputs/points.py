@@ -27,8 +27,8 @@ def as_points(
         name: What messages call it.
         d: The number of parameters, if it is known.
         names: Their names, to which those of x are matched.
-        strict: If false, names that have nothing to do with ``names`` leave it to the position.
-        batch: Whether to take (..., m, d) too.
+        strict: If false, columns whose names are unrelated to ``names`` are matched by position.
+        batch: Whether to accept (..., m, d) too.
     """
     d = len(names) if names is not None else d
     columns = columns_of(x, name, d, names)
@@ -45,8 +45,8 @@ def as_points(
         points = points.reshape(-1, 1) if d in (None, 1) else points.reshape(1, -1)
     if (points.dim() > 2 and not batch) or points.shape[-1] == 0 or d not in (None, points.shape[-1]):
         raise ValueError(
-            f"{name} must have shape (points, {d or 'parameters'}), one row a point and one column "
-            f"a parameter; got shape {shape}."
+            f"{name} must have shape (points, {d or 'parameters'}), one row per point and one column "
+            f"per parameter; got shape {shape}."
         )
     if points.numel() == 0:
         raise ValueError(f"{name} is empty; give at least one point.")
@@ -60,7 +60,7 @@ def column_names(x: Array | None, d: int | None = None) -> tuple[str, ...] | Non
 
 
 def reordered(points: Tensor, given: Sequence[str] | None, wanted: Sequence[str] | None) -> Tensor:
-    """Put the columns of points (..., d) in the wanted order. Names that differ leave it to the position."""
+    """Put the columns of points (..., d) in the wanted order. Unrelated names are matched by position."""
     if given is None or tuple(order := matched(given, wanted, "x", strict=False)) == tuple(given):
         return points
     return torch.stack([points[..., given.index(column)] for column in order], -1)
@@ -72,7 +72,7 @@ class UnitBox:
 
     Attributes:
         origin: The box's lowest corner, shape (d,).
-        width: Its sides, shape (d,). A constant parameter has a side of its own size, or 1 at zero.
+        width: Its sides, shape (d,). For a constant parameter it is the absolute value, or 1 if that is 0.
     """
 
     origin: Tensor
@@ -80,7 +80,7 @@ class UnitBox:
 
     @classmethod
     def around(cls, points: Tensor) -> Self:
-        """The smallest box that holds the points (l, d)."""
+        """The smallest box that contains the points (l, d)."""
         low, high = points.detach().aminmax(dim=0)
         size = torch.where(low == 0, 1.0, low.abs())
         return cls(low, torch.where(varies(points), high - low, size))

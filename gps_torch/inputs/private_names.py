@@ -34,6 +34,6 @@ def is_chosen_start(value: object) -> bool:
     return getattr(value, "_pyro_custom_init", True)
 
 
-def unwrap(reparam: Any, law: Any) -> tuple[Any, int]:
+def unwrap(reparam: Any, distribution: Any) -> tuple[Any, int]:
     """A site's distribution without its ``Independent`` wrappers, and its number of event axes."""
-    return reparam._unwrap(law)
+    return reparam._unwrap(distribution)

@@ -1,1 +1,1 @@
-"""The training bases, and all work on them that grows with n. The rest works on coordinates."""
+"""The training data, and all work on it that grows with n. Other modules work on its coordinates."""

@@ -19,11 +19,11 @@ from gps_torch.inputs import (
 from gps_torch.linalg.dense import diagonal, orthonormal_factor, side_by_side
 
 RANK_TOLERANCE = 1e-14
-"""A direction is left out of Q if the training bases reach less than this far into it."""
+"""A direction is left out of Q if its singular value in the training bases is below this."""
 
 
 class GlobalBasis(ABC):
-    """An (n, r) matrix with orthonormal columns that spans the training bases. It never changes."""
+    """An (n, r) matrix with orthonormal columns that spans the training bases. It is immutable."""
 
     n: int
     rank: int
@@ -51,7 +51,7 @@ class GlobalBasis(ABC):
 
     def check_lift(self, batch: Sequence[int], p: int, device: torch.device) -> None:
         """Refuse a result (*batch, n, p) that cannot fit in memory."""
-        check_memory((*batch, self.n, p), "The result", "Ask for fewer targets, or for coordinates.", device)
+        check_memory((*batch, self.n, p), "The result", "Ask for fewer points, or for coordinates.", device)
 
     def require_memory(self, what: str) -> None:  # noqa: B027
         """Refuse work that needs n-sized tensors, if the bases are too large for that."""
@@ -73,7 +73,7 @@ class DenseBasis(GlobalBasis):
         torch.geqrf(stacked, out=(stacked, scales))
         triangle, q = stacked[:rank].triu(), stacked[:, :rank]
         torch.linalg.householder_product(q, scales, out=q)
-        # A rotation costs as much as the QR, so it is spent only where it makes Q much narrower.
+        # A rotation costs as much as the QR, so it is done only where it removes many columns of Q.
         if (diagonal(triangle).abs() > 10 * RANK_TOLERANCE).sum() < 0.7 * rank:
             left, values, _ = torch.linalg.svd(triangle, full_matrices=False)
             left = left[:, : max(k + 1, int((values > RANK_TOLERANCE * values[0]).sum()))]
@@ -113,7 +113,7 @@ class DenseBasis(GlobalBasis):
 
 
 class StandardBasis(GlobalBasis):
-    """The identity: bases are their own coordinates. It serves where a QR of them all is too costly."""
+    """The identity: bases are their own coordinates. It avoids a costly QR of all the bases."""
 
     def __init__(self, n: int) -> None:
         self.n = self.rank = n

@@ -17,7 +17,7 @@ def weighted(product: csr_array | None, columns: Tensor) -> Tensor:
 def orthonormalised(columns: Tensor, product: csr_array | None) -> tuple[Tensor, Tensor]:
     """U and R, where U R is ``columns`` (n, p), U' M U = I and R is triangular. They may be dependent."""
     basis, triangle = torch.linalg.qr(columns)
-    # After the QR, the Gram matrix is no worse conditioned than M. A second pass mends what that costs.
+    # After the QR, the Gram matrix is no worse conditioned than M. A second pass restores orthogonality.
     for _ in range(0 if product is None else 2):
         upper, failed = torch.linalg.cholesky_ex(basis.mT @ weighted(product, basis), upper=True)
         if failed:
@@ -31,7 +31,7 @@ def orthonormalised(columns: Tensor, product: csr_array | None) -> tuple[Tensor,
 
 
 def count_above(values: Tensor, allowed: Tensor | float) -> Tensor:
-    """How many of the descending singular values (..., q) leave the others' norm within ``allowed``."""
+    """How many descending singular values (..., q) to keep for a truncation error within ``allowed``."""
     return (values.square().flip(-1).cumsum(-1).sqrt() > allowed).sum(-1)
 
 
@@ -41,7 +41,7 @@ class GrowingBasis:
     Args:
         n: Their length.
         product: M, or None for the identity.
-        on_disk: Whether they lie in a nameless temporary file, which the system pages in as needed.
+        on_disk: Whether they lie in an anonymous temporary file, which the system pages in as needed.
     """
 
     def __init__(self, n: int, product: csr_array | None, on_disk: bool) -> None:
@@ -67,9 +67,9 @@ class GrowingBasis:
             self._rows = np.memmap(self._file, np.float64, "r+", shape=(rank + len(added), n))
 
     def absorb(self, matrix: Tensor, tolerance: float) -> tuple[Tensor, float]:
-        """Add the fewest columns that hold a matrix (n, t) to a relative tolerance.
+        """Add the fewest columns that represent a matrix (n, t) to a relative tolerance.
 
-        Returns its coordinates (r, t), and the share of its norm that they lose.
+        Returns its coordinates (r, t), and their relative truncation error.
         """
         matrix = torch.empty(matrix.shape[::-1], dtype=torch.float64, device="cpu").mT.copy_(matrix)
         unit = float(max(-matrix.min(), matrix.max())) or 1.0
@@ -92,7 +92,7 @@ class GrowingBasis:
         return unit * torch.cat([inside, triangle @ outside]), lost
 
     def _remove(self, columns: Tensor) -> Tensor:
-        """Take from columns (n, p) their part inside Q, and return its coordinates (r, p)."""
+        """Subtract from columns (n, p) their projection on Q, and return its coordinates (r, p)."""
         inside = self.matrix.mT @ weighted(self.product, columns)
         columns.addmm_(self.matrix, inside, alpha=-1)
         return inside

@@ -1,4 +1,4 @@
-"""Memory-mapped arrays by name, so that workers open the file and no data travels with a task."""
+"""Memory maps by file name, so that workers open the file and no data travels with a task."""
 
 import hashlib
 import mmap
@@ -63,7 +63,7 @@ class MappedColumns:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The rows of one, and the columns of all."""
+        """The shape of the joined matrix."""
         return self.files[0].shape[0], sum(file.shape[1] for file in self.files)
 
     def __getitem__(self, index: tuple[slice, slice]) -> NDArray[np.float64]:
@@ -71,7 +71,7 @@ class MappedColumns:
 
 
 def is_mapped(value: object) -> bool:
-    """Whether an array is a window on a file. A copy of a memory map keeps the class, but is none."""
+    """Whether an array is backed by a file. A copy of a memory map has the same class, but no file."""
     return isinstance(value, np.memmap) and value.filename is not None and value.mode != "c"
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dask.array import Array as DaskArray
 
 BLOCK_BYTES = 2**25
-"""The size of a block of rows. A task holds about five such arrays at once."""
+"""The size of a block of rows. A task stores about five such arrays at once."""
 
 
 def is_out_of_core(items: list[Array]) -> bool:
@@ -33,7 +33,7 @@ def fetched(item: Any) -> NDArray[Any]:
     if is_mapped(item):
         columns = item[:, None] if item.ndim == 1 else item
         return MappedFile.of(columns)[(slice(None),)].reshape(item.shape) if columns.ndim == 2 else item
-    # The chunks are joined here, so that no worker must hold more than one.
+    # The chunks are joined here, so that no worker must store more than one.
     parts = require("dask", "dask").compute(
         item.map_blocks(as_numpy, "A chunk", meta=np.empty((0,) * item.ndim)).to_delayed().tolist()
     )
@@ -44,8 +44,8 @@ class DaskBasis(GlobalBasis):
     """Q = (X T) R, where X (n, kl) stays in its files and the small T and R are in memory.
 
     Q is never stored: a product with it is one pass over X. T comes from a tall-and-skinny QR of X.
-    Where X is nearly rank-deficient, X T is orthonormal to a few digits only, and R mends that.
-    What would be an n-sized tensor is a lazy Dask array.
+    Where X is nearly rank-deficient, X T is orthonormal to a few digits only, and R corrects that.
+    Every n-sized result is a lazy Dask array instead of a tensor.
 
     Attributes:
         origin: The saved model's file that it reads, if any.
@@ -113,7 +113,7 @@ class DaskBasis(GlobalBasis):
         raise _refusal("Scoring a subspace")
 
     def check_lift(self, batch: Sequence[int], p: int, device: torch.device) -> None:
-        """Any size will do, since the result is lazy."""
+        """Accept any size, since the result is lazy."""
 
     def require_memory(self, what: str) -> None:
         raise _refusal(what)
@@ -135,7 +135,7 @@ class DaskBasis(GlobalBasis):
             yield matrix.blocks[start : start + 4].compute()
 
     def paged(self) -> DenseBasis:
-        """Q as a tensor that lies in a nameless temporary file, which the system pages in as needed."""
+        """Q as a tensor that lies in an anonymous temporary file, which the system pages in as needed."""
         with tempfile.TemporaryFile() as file:
             for block in self.row_blocks():
                 file.write(np.ascontiguousarray(block).data)

@@ -26,7 +26,7 @@ def pod(snapshots: Array, k: int) -> tuple[Tensor, Tensor]:
 
 
 def warn_if_wide(shape: Sequence[int], name: str) -> None:
-    """Say so if a matrix of snapshots has more steps than unknowns, which is seldom meant."""
+    """Warn if a matrix of snapshots has more steps than unknowns, which is seldom meant."""
     if len(shape) == 2 and shape[1] > shape[0]:
         warnings.warn(
             f"{name} has shape {tuple(shape)}, which is read as {shape[1]} states of only {shape[0]} "
@@ -39,7 +39,7 @@ def named_pod(snapshots: Array, k: int, name: str) -> tuple[Tensor, Tensor]:
     """:func:`pod`, with the name that messages use."""
     matrix = as_tensor(snapshots, name)
     if matrix.dim() != 2:
-        raise ValueError(f"{name} must have shape (n, steps), one state a column; got {tuple(matrix.shape)}.")
+        raise ValueError(f"{name} must have shape (n, steps), states as columns; got {tuple(matrix.shape)}.")
     k = check_count(k, f"k, for {name} of shape {tuple(matrix.shape)},", 1, min(matrix.shape))
     q, triangle = torch.linalg.qr(matrix)
     left, values, _ = torch.linalg.svd(triangle, full_matrices=False)
@@ -52,7 +52,7 @@ def snapshot_matrices(snapshots: Array | Iterable[Array], count: int) -> Iterato
     if hasattr(snapshots, "shape"):
         check_stack_shape(tuple(snapshots.shape), "snapshots", count, "steps")
     if not isinstance(snapshots, Iterable):
-        raise ValueError(f"snapshots must hold one (n, steps) matrix a point; got {snapshots!r}.")
+        raise ValueError(f"snapshots must contain one (n, steps) matrix a point; got {snapshots!r}.")
     shapes = []
     for i, item in enumerate(snapshots):
         matrix = as_tensor(item, f"snapshots[{i}]")
@@ -66,4 +66,4 @@ def snapshot_matrices(snapshots: Array | Iterable[Array], count: int) -> Iterato
             warn_if_wide(matrix.shape, "snapshots[0]")
         yield f"snapshots[{i}]", matrix
     if len(shapes) != count:
-        raise ValueError(f"snapshots holds {len(shapes)} matrices for {count} points; give one a point.")
+        raise ValueError(f"snapshots has {len(shapes)} matrices for {count} points; give one per point.")

@@ -13,7 +13,7 @@ from gps_torch.storage.basis import DenseBasis
 
 
 class Sensors(DenseBasis):
-    """H Q, shape (s, r), for the s sensors H. It stands in for Q, and nothing it does grows with n."""
+    """H Q, shape (s, r), for the s sensors H. It replaces Q, at a cost independent of n."""
 
     def __init__(self, basis: DenseBasis, rows: Any) -> None:
         super().__init__(_measured(basis.matrix, rows))
@@ -21,7 +21,7 @@ class Sensors(DenseBasis):
 
 
 def sensors_of(basis: DenseBasis, rows: Any) -> Sensors:
-    """The sensors that ``rows`` stands for: indices, a matrix (s, n), or prepared :class:`Sensors`."""
+    """The sensors that ``rows`` describes: indices, a matrix (s, n), or prepared :class:`Sensors`."""
     if not isinstance(rows, Sensors):
         return Sensors(basis, rows)
     if rows.of is not basis:
@@ -51,7 +51,7 @@ def _measured(matrix: Tensor, rows: Any) -> Tensor:
         return matrix[as_indices(rows, "rows", len(matrix), matrix.device)]
     if len(shape) != 2 or shape[0] == 0 or shape[1] != len(matrix):
         raise ValueError(
-            f"rows must be a list of indices, or a matrix (s, {len(matrix)}) with one sensor a row; "
+            f"rows must be a list of indices, or a matrix (s, {len(matrix)}) with one sensor per row; "
             f"got shape {shape}."
         )
     if not sparse:

@@ -30,23 +30,23 @@ from gps_torch.storage.pod import warn_if_wide
 Snapshots = Array | Iterable[Array]
 
 TOLERANCE = 1e-10
-"""The default. It is far below any error of interpolation, yet drops the directions that are rounding."""
+"""The default. It is far below any error of interpolation, yet drops directions due to rounding."""
 
-LEAST_TOLERANCE = 1e-14
+MIN_TOLERANCE = 1e-14
 """Below this, the rounding of the projection itself would be taken for new directions."""
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSnapshots:
-    """l matrices S_i = Q C_i, with Q' M Q = I. It never changes, so that copies of a model can share it.
+    """l matrices S_i = Q C_i, with Q' M Q = I. It is immutable, so that copies of a model can share it.
 
     Attributes:
         basis: Q.
         coordinates: The C_i, shape (l, r, t).
         steady: Whether the S_i came as vectors. Then t is 1.
         product: M, or None for the identity.
-        tolerance: The share of its norm that an S_i may lose, or None for the default.
-        lost: The largest share that one did lose.
+        tolerance: The relative compression error allowed in each S_i, or None for the default.
+        lost: The largest relative compression error among the S_i.
         on_disk: Whether Q lies in a temporary file.
     """
 
@@ -82,9 +82,9 @@ class TrainingSnapshots:
                     for part in chunks(old.basis.rank, n, device):
                         growing.append(old.basis.matrix[:, part].cpu())
             allowed = tolerance or max(TOLERANCE, torch.finfo(matrix.dtype).eps)
-            block, share = growing.absorb(matrix.reshape(n, -1), allowed)
+            block, error = growing.absorb(matrix.reshape(n, -1), allowed)
             blocks.append(block)
-            lost = max(lost, share)
+            lost = max(lost, error)
         basis = DenseBasis(growing.matrix.to(device))
         if basis.rank == 0:
             raise ValueError(f"All {name} are zero, so there is nothing to predict. Check the load.")
@@ -97,12 +97,12 @@ class TrainingSnapshots:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one point's snapshots: (n, t), or (n,)."""
+        """The shape of one point's snapshots: (n, t), or (n,)."""
         return (self.basis.n,) if self.steady else (self.basis.n, self.coordinates.shape[-1])
 
     @cached_property
     def unit(self) -> float:
-        """The size of the coordinates. Squares are taken in this unit, so that none overflows."""
+        """The largest coordinate. Dividing by it before squaring prevents overflow."""
         return float(self.coordinates.abs().max())
 
     @cached_property
@@ -117,7 +117,7 @@ class TrainingSnapshots:
         return self if self.on_disk else self.basis.lift(self.coordinates).reshape(-1, *self.shape)
 
     def gap(self, i: int, j: int) -> float:
-        """The relative difference of two points' snapshots, beyond what the compression may have made."""
+        """The relative difference of two points' snapshots, less the compression error."""
         first, second, gap = (float(v.norm()) for v in (*self.root[[i, j]], self.root[i] - self.root[j]))
         return max(0.0, gap / max(first, second, math.ulp(0)) - 2 * self.lost)
 
@@ -156,12 +156,12 @@ def _matrices(
     for item in map(unwrapped, _items(unwrapped(snapshots), name, count)):
         label, lazy, found = f"{name}[{found}]", is_out_of_core([item]), found + 1
         if found > count:
-            raise ValueError(f"{name} holds more than {count} items for {count} points; give one a point.")
+            raise ValueError(f"{name} has more than {count} items for {count} points; give one per point.")
         matrix = as_constant(as_real(fetched(item) if lazy else item, label), name)
         as_tensor(matrix, label)
         if matrix.dim() not in (1, 2) or matrix.numel() == 0:
             raise ValueError(
-                f"{label} must have shape (n, t), one state a column, or (n,) for a steady field; got "
+                f"{label} must have shape (n, t), states as columns, or (n,) for a steady field; got "
                 f"{tuple(matrix.shape)}. Flatten a grid, and stack the components of a vector field."
             )
         if shape is None:
@@ -177,19 +177,19 @@ def _matrices(
             raise ValueError(f"{label} has shape {tuple(matrix.shape)}, but the others have {shape}. {fix}")
         yield matrix, lazy
     if found != count:
-        raise ValueError(f"{name} holds {found} items for {count} points; give one a point.")
+        raise ValueError(f"{name} has {found} items for {count} points; give one per point.")
 
 
 def _items(snapshots: Any, name: str, count: int) -> Iterable[Any]:
     """The points' snapshots, unread."""
     if getattr(snapshots, "dtype", None) == np.dtype(object) and np.squeeze(snapshots).ndim <= 1:
         return np.ravel(snapshots)  # A MATLAB cell array, or a series of matrices.
-    if hasattr(snapshots, "space"):  # One pyMOR VectorArray holds a steady field for each point.
+    if hasattr(snapshots, "space"):  # One pyMOR VectorArray contains a steady field for each point.
         return (vector.to_numpy()[:, 0] for vector in snapshots)
     if shape := tuple(getattr(snapshots, "shape", ())):
         if len(shape) == 2 and shape[0] != count:
             raise ValueError(
-                f"{name} has shape {shape} for {count} points, but steady fields must be (l, n), one a "
+                f"{name} has shape {shape} for {count} points, but steady fields must be (l, n), one per "
                 "row: transpose them if they are columns. With t times, give (l, n, t)."
             )
         if len(shape) != 2:
@@ -197,16 +197,14 @@ def _items(snapshots: Any, name: str, count: int) -> Iterable[Any]:
         return snapshots if is_out_of_core([snapshots]) else as_real(snapshots, name)
     if not isinstance(snapshots, Iterable) or isinstance(snapshots, str):
         raise ValueError(
-            f"{name} must be (l, n, t), (l, n), or a list of one array a point; got {snapshots!r}."
+            f"{name} must be (l, n, t), (l, n), or a list of one array per point; got {snapshots!r}."
         )
     return snapshots
 
 
 def _checked_tolerance(tolerance: float | None) -> float | None:
-    if tolerance is not None and not LEAST_TOLERANCE <= (tolerance := as_number(tolerance, "tolerance")) < 1:
-        raise ValueError(
-            f"tolerance is a relative error, from {LEAST_TOLERANCE} to under 1; got {tolerance}."
-        )
+    if tolerance is not None and not MIN_TOLERANCE <= (tolerance := as_number(tolerance, "tolerance")) < 1:
+        raise ValueError(f"tolerance is a relative error, from {MIN_TOLERANCE} to under 1; got {tolerance}.")
     return tolerance
 
 

@@ -16,7 +16,7 @@ from gps_torch.storage.out_of_core import DaskBasis, is_out_of_core
 
 @dataclass(frozen=True, eq=False)
 class TrainingBases:
-    """l orthonormal bases X_i = Q C_i. It never changes, so that copies of a model can share it.
+    """l orthonormal bases X_i = Q C_i. It is immutable, so that copies of a model can share it.
 
     Attributes:
         basis: Q.
@@ -64,7 +64,7 @@ class TrainingBases:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of one basis, (n, k)."""
+        """The shape of one basis, (n, k)."""
         return self.basis.n, self.k
 
     @cached_property
@@ -113,7 +113,7 @@ def _check_size(k: int, l: int, limit: int | None) -> None:
         raise ValueError(
             f"k l = {k} x {l} = {k * l} is above the limit of {limit}: each k l-by-k l matrix would take "
             f"{8 * (k * l) ** 2 / 2**30:.1f} GB. Use LocalSubspaceGP, the local model on the nearest "
-            "neighbours of each target, or raise size_limit."
+            "neighbours of each test point, or raise size_limit."
         )
 
 
