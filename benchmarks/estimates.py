@@ -141,9 +141,9 @@ def tolerance(trials: list[Trial], wanted: float = 1e-4) -> str:
             solution = trial.solve(tolerance=wanted)
         truth, orders = trial.truth(solution)[0], solution.order.tolist()
         excess = [order - _least_order(trial, i, order + 2, wanted) for i, order in enumerate(orders)]
-        shares = (f"{part.double().mean():.0%}" for part in (truth <= 1.5 * wanted, solution.error > wanted))
+        rates = (f"{part.double().mean():.0%}" for part in (truth <= 1.5 * wanted, solution.error > wanted))
         sizes = f"{min(orders)} to {max(orders)}", f"{np.median(excess):g}", _ratios(solution.error, truth)
-        rows.append([trial.problem.name, *shares, *sizes])
+        rows.append([trial.problem.name, *rates, *sizes])
     return markdown(
         ["problem", "met within 1.5", "warned", "orders", "median excess", "estimate / truth"], rows
     )
@@ -165,7 +165,7 @@ def _least_order(trial: Trial, i: int, highest: int, wanted: float) -> int:
 
 
 def unseen(trials: list[Trial], count: int = 4) -> str:
-    """Estimate / truth where the basis is blind: another input, initial state or load, and far targets."""
+    """Estimate / truth outside the training data: another input, initial state or load, and far points."""
     rows = []
     for trial in tqdm(trials, "unseen", leave=False):
         problem, system, k, x = trial.problem, trial.problem.system, trial.case.k, trial.case.test_x[:count]
@@ -192,7 +192,7 @@ def unseen(trials: list[Trial], count: int = 4) -> str:
         rows.append(
             [*row, _ratios(solution.error, _true_errors(solution, [other.snapshots(p, *clock) for p in x]))]
         )
-    return markdown(["problem", "other input", "initial state", "far targets", "other load"], rows)
+    return markdown(["problem", "other input", "initial state", "far test points", "other load"], rows)
 
 
 @torch.no_grad()

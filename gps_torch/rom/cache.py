@@ -1,4 +1,4 @@
-"""What a system and the training data of its models determine, which is kept between predictions."""
+"""The projections of a system onto its models' global bases, cached between predictions."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class _Prepared(NamedTuple):
 class Reduction:
     """A system projected onto the global bases of one model, or of a right and a left one.
 
-    It stands for the models' data as they were, and only ever adds to what it keeps, so threads can share it.
+    It is valid for the data that the models had when it was made. Its cache only grows, so it is thread-safe.
     Points come in the first model's order if it has names, or else in the system's.
     """
 
@@ -111,7 +111,7 @@ class Reduction:
     def _estimator(
         self, points: Tensor, stepping: Stepping, x0: Tensor | None
     ) -> tuple[Enrichment, Estimator | None]:
-        """Those of the last call with an x0 of its own, or of the last without, if they still serve."""
+        """The enrichment and the estimator. One pair is cached for calls with an x0, and one for the rest."""
         basis, shift = self.bases[0], stepping.rate
         if x0 is not None:
             x0 = x0.detach() / torch.linalg.vector_norm(x0.detach()).clamp_min(math.ulp(0.0))
@@ -139,7 +139,7 @@ class Reduction:
     def _coordinates(
         self, points: Tensor, order: int | None, count: int | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Those of V and W: the means (m, r, k), or ``count`` draws (count, m, r, k)."""
+        """The coordinates of V and W: the means (m, r, k), or ``count`` draws (count, m, r, k)."""
         found = []
         for i, model in enumerate(self.predictors):
             x = self._for(model, points)
@@ -170,7 +170,7 @@ class Reduction:
 
     @cached_property
     def _directions(self) -> list[Tensor]:
-        """Each global basis's directions (r, r), those that the training bases share most coming first."""
+        """The POD modes (r, r) of the training bases, in the coordinates of each global basis."""
         with torch.inference_mode(False):
             return [
                 torch.linalg.svd(side_by_side(model.train_coordinates), full_matrices=False).U

@@ -96,7 +96,7 @@ def greedy(
 
     Warns:
         ToleranceWarning: If it ends short of the tolerance, or a simulation failed. Where warnings are
-            errors, the warning's ``result`` holds what would have been returned.
+            errors, the warning's ``result`` is what would have been returned.
 
     Example:
         >>> from gps_torch import problems
@@ -159,7 +159,7 @@ class _Search:
             torch.ones_like(points[:, 0], dtype=torch.bool),
         )
         self.unstable = ~self.untried
-        self._paid: tuple[GreedyStep, Array] | None = None
+        self._pending: tuple[GreedyStep, Array] | None = None
 
     def worst(self, tolerance: float) -> int | None:
         """The candidate to simulate next, or None if all that are left meet the tolerance."""
@@ -210,17 +210,17 @@ class _Search:
         """Simulate at a candidate, and add the states to the model."""
         step, self.untried[index] = GreedyStep(self.points[index], float(self.errors[index])), False
         try:
-            self._paid = step, simulate(step.point.clone())
+            self._pending = step, simulate(step.point.clone())
             self.keep()
         except Exception as error:
-            self._paid = None
+            self._pending = None
             self.history.append(step._replace(failure=repr(error)))
 
     def keep(self) -> None:
         """Add the last simulation to the model, unless that has been done."""
-        if self._paid is None:
+        if self._pending is None:
             return
-        step, states = self._paid
+        step, states = self._pending
         if self.model is None:
             x: Any = (
                 step.point[None]
@@ -233,11 +233,11 @@ class _Search:
         else:
             x = reordered(step.point[None], self.names, self.model.parameter_names)
             model = self.model.get_fantasy_model(x, [states])
-        self.model, self._paid = model, None
+        self.model, self._pending = model, None
         self.history.append(step)
 
     def result(self, tolerance: float, problem: str | None, progress: bool | None) -> GreedyResult:
-        """Fit the model, and say in one warning all that went wrong."""
+        """Fit the model, and report every problem in one warning."""
         failures = [step.failure for step in self.history if step.failure]
         if self.model is None:
             raise ValueError(f"All {len(failures)} simulations failed, the last with {failures[-1]}.")
@@ -282,7 +282,7 @@ def _fill(box: Any, names: Sequence[str] | None) -> Tensor:
     ends = torch.atleast_2d(as_tensor(box, "box")).cpu().numpy()
     if ends.shape[1:] != (2,) or (ends[:, 0] > ends[:, 1]).any():
         raise ValueError(
-            f"box must hold (low, high) for each parameter, with low first; got {ends.tolist()}."
+            f"box must give (low, high) for each parameter, with low first; got {ends.tolist()}."
         )
     (low, high), unit = ends.T, qmc.Sobol(len(ends), seed=0).random(CANDIDATES)
     points, wide = low + unit * (high - low), (low > 0) & (high >= WIDE * low)

@@ -55,7 +55,7 @@ class Stepping(NamedTuple):
 
     @property
     def rate(self) -> float:
-        """A rate between the simulation's slowest and fastest, rounded so that similar ones share it."""
+        """A rate between the simulation's slowest and fastest, rounded so that it can key a cache."""
         return 0.0 if self.steady else 4.0 ** round(-math.log(self.duration / math.sqrt(self.steps), 4))
 
     @property

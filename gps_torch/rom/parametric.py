@@ -43,7 +43,7 @@ class OutputBands(NamedTuple):
         lower: Shape (m, outputs, steps).
         outputs: The outputs themselves, of the same shape.
         upper: Of the same shape.
-        unstable: The share of the sampled models that are unstable, shape (m,).
+        unstable: The fraction of the sampled models that are unstable, shape (m,).
     """
 
     lower: Tensor
@@ -216,7 +216,7 @@ class ParametricROM:
         level: float = 0.9,
         samples: int = 200,
     ) -> OutputBands:
-        """Bands about the predicted outputs that hold ``level`` of the sampled models' outputs.
+        """Bands about the predicted outputs that cover the fraction ``level`` of the sampled outputs.
 
         They show what the uncertainty of the subspace does to the outputs, not the error of keeping only
         k modes; :meth:`solve` estimates that. Calibrate the model first. The bands are symmetric because
@@ -230,7 +230,7 @@ class ParametricROM:
             steps: The number of steps.
             u: The input.
             x0: The full initial state.
-            level: The share of the samples within the band, at each time and output.
+            level: The credible level: the fraction of the samples within the band, at each time and output.
             samples: How many subspaces to draw at each point.
         """
         rank = math.ceil(as_level(level) * check_count(samples, "samples", 1, MOST_DRAWS) - 1e-9)

@@ -10,10 +10,10 @@ from gps_torch.linalg.dense import identity_like
 from gps_torch.rom.derivatives import refuse_vmap, solve
 
 RANK_TOLERANCE = 1e-13
-"""A singular value below this share of the largest is the rounding that a projection leaves of a zero."""
+"""A singular value below this fraction of the largest is a zero, up to the rounding of a projection."""
 
 LOOSEST_TOLERANCE = 1e-8
-"""Eliminating weak equations magnifies that rounding. Beyond this share it would hide true poles."""
+"""Eliminating weak equations magnifies that rounding. Beyond this fraction it would hide true poles."""
 
 
 def is_singular(matrices: Tensor) -> Tensor:

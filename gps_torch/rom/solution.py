@@ -1,4 +1,4 @@
-"""Reduced solutions that know their error."""
+"""Reduced solutions with estimates of their errors."""
 
 from dataclasses import dataclass, field
 
@@ -8,7 +8,7 @@ from gps_torch.inputs import check_memory
 
 
 class ToleranceWarning(UserWarning):
-    """A tolerance was not met. The errors that are reported still hold."""
+    """A tolerance was not met. The reported errors are still valid."""
 
 
 @dataclass(frozen=True, eq=False)

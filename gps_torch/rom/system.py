@@ -127,7 +127,7 @@ class ParametricSystem:
         return cls(terms, b, zero[:0] if C is None else C, zero, d=d, parameter_names=parameter_names)
 
     def inputs(self, point: Tensor) -> int:
-        """The number of inputs, which a B that is a function tells only at a sound point (d,)."""
+        """The number of inputs, which a B that is a function tells only at a valid point (d,)."""
         B = self.operators["B"]
         return (B.matrices[0] if isinstance(B, AffineMatrix) else self.matrix("B", point)).shape[1]
 
@@ -137,7 +137,7 @@ class ParametricSystem:
         return all(isinstance(matrix, AffineMatrix) for matrix in self.operators.values())
 
     def matrix(self, name: str, point: Tensor) -> Sparse:
-        """``"E"``, ``"A"``, ``"B"``, ``"C"`` or ``"x0"`` at a point (d,) that is known to be sound."""
+        """``"E"``, ``"A"``, ``"B"``, ``"C"`` or ``"x0"`` at a point (d,) that is known to be valid."""
         if name not in self.operators:
             return scipy.sparse.eye_array(self.matrix("A", point).shape[0], format="csr")
         return as_matrix(plainly(self.operators[name], point.cpu()), name, name == "C")

@@ -18,13 +18,13 @@ POINT, I = torch.tensor([0.4, 0.7], dtype=torch.float64), np.eye(3)
 
 
 def dual(f):
-    def slopes(x):
+    def gradients(x):
         with forward_ad.dual_level():
             return torch.stack(
                 [forward_ad.unpack_dual(f(forward_ad.make_dual(x, e))).tangent for e in x.diag().sign()]
             )
 
-    return slopes
+    return gradients
 
 
 FIRST = {"grad": grad, "jacrev": jacrev, "jacfwd": jacfwd, "dual": dual}

@@ -16,35 +16,35 @@ REDUCERS = {"matrix": baselines.MatrixInterpolation, "manifold": baselines.Manif
 NAMES = [*PREDICTORS, *REDUCERS]
 
 
-def slope(name, system, x, bases):
+def gradient(name, system, x, bases):
     """Use all of a method, and return a gradient in the parameters."""
     if name in PREDICTORS:
         reduce = rom.ParametricROM(system, PREDICTORS[name](x, bases))
     else:
         reduce = REDUCERS[name](system, x, bases)
-    targets = (0.9 * x[:2] + 0.05).requires_grad_()
-    models = reduce(targets)
+    test_x = (0.9 * x[:2] + 0.05).requires_grad_()
+    models = reduce(test_x)
     states, outputs = models.simulate(0.1, 3, x0=bases[0, :, 0])
     assert models.is_stable().device == x.device
     if isinstance(getattr(reduce, "model", None), torch.nn.Module):
-        assert reduce.output_bands(targets, 0.1, 3, samples=3).upper.device == x.device
+        assert reduce.output_bands(test_x, 0.1, 3, samples=3).upper.device == x.device
     total = outputs.sum() + models.transfer_function(2j).abs().sum() + models.reconstruct(states).sum()
     if name in PREDICTORS:
-        total = total + reduce.solve(targets, 0.1, 3, x0=x.new_ones(12)).error.sum()
-    return torch.autograd.grad(total, targets)[0]
+        total = total + reduce.solve(test_x, 0.1, 3, x0=x.new_ones(12)).error.sum()
+    return torch.autograd.grad(total, test_x)[0]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_tensors_follow_the_bases(toy, name):
     arguments = name, toy.system, toy.x, torch.from_numpy(toy.V)
-    wanted = slope(*arguments)
+    wanted = gradient(*arguments)
     with elsewhere():
-        assert torch.allclose(slope(*arguments), wanted)
+        assert torch.allclose(gradient(*arguments), wanted)
 
 
 @cuda
 @pytest.mark.parametrize("name", NAMES)
 def test_cuda_agrees_with_the_cpu(toy, name):
     bases = torch.from_numpy(toy.V)
-    found = slope(name, toy.system, toy.x.cuda(), bases.cuda())
-    assert torch.allclose(found.cpu(), slope(name, toy.system, toy.x, bases))
+    found = gradient(name, toy.system, toy.x.cuda(), bases.cuda())
+    assert torch.allclose(found.cpu(), gradient(name, toy.system, toy.x, bases))

@@ -15,8 +15,8 @@ from tests.support import family, points
 
 FRAME = pd.DataFrame(points(8, 2).numpy(), columns=["viscosity", "speed"])
 BASES = family(6, 2, 2)(FRAME.to_numpy())
-TARGET = FRAME.iloc[[2]]
-DECAY = TARGET.viscosity.item() + 100 * TARGET.speed.item()
+POINT = FRAME.iloc[[2]]
+DECAY = POINT.viscosity.item() + 100 * POINT.speed.item()
 
 
 @pytest.fixture
@@ -29,18 +29,18 @@ def system():
 def test_pymors_names(system):
     in_its_order = SubspaceGP(FRAME[["speed", "viscosity"]].to_numpy(), BASES)
     for models in (
-        rom.ParametricROM(system, SubspaceGP(FRAME, BASES))(TARGET.to_numpy()),
-        rom.ParametricROM(system, in_its_order)(TARGET),
-        rom.project(system, TARGET, BASES[2]),
-        baselines.MatrixInterpolation(system, FRAME, BASES)(TARGET),
+        rom.ParametricROM(system, SubspaceGP(FRAME, BASES))(POINT.to_numpy()),
+        rom.ParametricROM(system, in_its_order)(POINT),
+        rom.project(system, POINT, BASES[2]),
+        baselines.MatrixInterpolation(system, FRAME, BASES)(POINT),
     ):
         np.testing.assert_allclose(models.poles().detach().real, -DECAY)
-    assert system.at(TARGET.iloc[0]).A[0, 0] == pytest.approx(-DECAY)
+    assert system.at(POINT.iloc[0]).A[0, 0] == pytest.approx(-DECAY)
 
 
 def test_names_that_half_agree_are_refused(system):
     with pytest.raises(ValueError, match="neither by name nor by position"):
-        rom.project(system, TARGET.rename(columns={"speed": "wind"}), BASES[2])
+        rom.project(system, POINT.rename(columns={"speed": "wind"}), BASES[2])
 
 
 def test_a_left_model_with_its_columns_in_another_order(system):
@@ -49,7 +49,7 @@ def test_a_left_model_with_its_columns_in_another_order(system):
     torch.testing.assert_close(one.transfer_function(1j), other.transfer_function(1j))
 
 
-ROW = TARGET.iloc[0]
+ROW = POINT.iloc[0]
 CARRIERS = {
     "row": ROW,
     "rows": [ROW],
@@ -58,8 +58,8 @@ CARRIERS = {
     "Mu": Mu(ROW.to_dict()),
     "Mus": [Mu(ROW.to_dict())],
     "xarray": xr.DataArray(ROW),
-    "dataset": TARGET.to_xarray(),
-    "more columns": TARGET.assign(run=7),
+    "dataset": POINT.to_xarray(),
+    "more columns": POINT.assign(run=7),
 }
 
 

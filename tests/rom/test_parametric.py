@@ -150,7 +150,7 @@ def test_new_training_data_is_projected_anew():
     )
 
 
-def test_bands_hold_their_share_of_fresh_samples_and_shrink_with_calibration():
+def test_bands_cover_their_fraction_of_fresh_samples_and_shrink_with_calibration():
     model = SubspaceGP(TRAIN_X, BASES).eval()
     raw = rom.ParametricROM(PROBLEM.system, copy.deepcopy(model)).output_bands(X, *CLOCK, level=0.8)
     calibrate(model)

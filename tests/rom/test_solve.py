@@ -219,14 +219,14 @@ def test_gradients(choice):
         solution = reduce.solve(x, *CLOCK)
         return solution.outputs.sum() + solution.states.square().mean() + solution.error.sum()
 
-    slopes = [
+    gradients = [
         torch.func.grad(total)(x),
         torch.func.jacfwd(total)(x),
         torch.autograd.functional.jacobian(total, x),
     ]
     with torch.no_grad():
         wanted = [[(total(x + step) - total(x - step)) / 2e-6 for step in 1e-6 * torch.eye(2).double()]]
-    assert_allclose(torch.stack(slopes).detach(), [wanted] * 3, rtol=1e-4)
+    assert_allclose(torch.stack(gradients).detach(), [wanted] * 3, rtol=1e-4)
 
 
 def test_bad_input():

@@ -61,7 +61,7 @@ def test_a_pymor_model_and_its_parameter_space():
 @pytest.mark.parametrize(
     "trouble", [KeyboardInterrupt(), SystemExit(), RuntimeError("diverged"), np.full(100, np.nan)]
 )
-def test_what_was_paid_for_is_kept(trouble):
+def test_finished_simulations_are_kept(trouble):
     calls = []
 
     def simulate(point):

@@ -1,4 +1,4 @@
-"""Directions that a system's states take, found from its matrices alone, whatever the snapshots held.
+"""Basis vectors for a system's states, computed from its matrices and independent of any snapshots.
 
 With P = (sE - A)^-1 at one central point, a state at any other point, under any input, is a series in
 P B, P E x0 and the matrices P E_j and P A_j. Its first terms span the space of Daniel et al. (2004),
@@ -20,25 +20,25 @@ from gps_torch.rom.reduced_models import weighted
 from gps_torch.rom.system import ParametricSystem, sparse_lu
 
 RESPONSE = 24
-"""How many vectors follow the loads in time, at the central point."""
+"""The number of Krylov vectors for the response to the loads in time, at the central point."""
 
 MOMENTS = 128
-"""How many vectors follow that response across the parameters. With 64, estimates fell to 0.6."""
+"""The least number of Krylov vectors for the dependence of that response on the parameters."""
 
 MOMENTS_PER_TERM = 14
-"""Matrices of many terms need more, up to four times as many: with 25 terms, 128 gave 0.67 of the truth."""
+"""The number of such vectors for each affine term, up to four times ``MOMENTS`` in all."""
 
 ADJOINT = 24
-"""How many vectors follow the outputs backwards, which makes the reference's outputs more accurate."""
+"""The number of Krylov vectors of the adjoint system, which make the reference's outputs more accurate."""
 
 PROBES = 16
-"""So many random projections give the norm of a residual to within a fifth, as a rule."""
+"""The number of random projections of a residual. They typically give its norm to within 20%."""
 
 SAMPLES = 8
-"""A matrix that is not affine has no terms, so its values at this many training points stand in."""
+"""A matrix that is not affine has no terms, so its values at this many training points replace them."""
 
-NEW_SHARE = 1e-10
-"""A unit vector adds a direction if this much of it lies outside a basis; less could be rounding."""
+NEW_FRACTION = 1e-10
+"""A unit vector adds a direction if this fraction of it lies outside a basis. Less could be rounding."""
 
 
 class Enrichment(NamedTuple):
@@ -114,7 +114,7 @@ def _krylov(start: np.ndarray, matrices: Sequence[Sparse], solve: Callable, coun
     basis = block = complement(_unit(start[:, :0]), _unit(start))
     size = basis.shape[1] + count
     while matrices and block.shape[1] and basis.shape[1] < size:
-        # A block may be cut short, so carry on only as many of its vectors as there is room for.
+        # Continue from only as many vectors of the block as the remaining count allows.
         leading = block[:, : -(-count // len(matrices))].numpy()
         images = _unit(solve(np.hstack([matrix @ leading for matrix in matrices])))
         block = complement(basis, images)[:, : size - basis.shape[1]]
@@ -128,14 +128,14 @@ def _unit(vectors: np.ndarray) -> Tensor:
 
 
 def complement(basis: Tensor, vectors: Tensor, product: Sparse | None = None) -> Tensor:
-    """Orthonormal columns for what unit vectors (n, z) add to an orthonormal basis (n, r), the most first."""
+    """An orthonormal basis of what unit vectors (n, z) add to an orthonormal basis (n, r), largest first."""
 
     def outside(columns: Tensor) -> Tensor:
         return columns - basis @ (basis.mT @ weighted(product, columns))
 
     rest = outside(outside(vectors))
     _, values, mixtures = torch.linalg.svd(torch.linalg.qr(rest.detach(), "r").R, full_matrices=False)
-    new = values > NEW_SHARE
+    new = values > NEW_FRACTION
     # Dividing by small values magnifies rounding, so orthogonalise once more.
     rest = outside(rest @ (mixtures[new].mT / values[new]))
     root = torch.linalg.cholesky(rest.mT @ weighted(product, rest)).mT

@@ -1,4 +1,4 @@
-"""The error of reduced models, estimated against a reference model that is larger, but free of n."""
+"""The error of reduced models, estimated against a larger reduced model, the reference."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,23 +17,23 @@ from gps_torch.rom.projection import ProjectedSystem
 from gps_torch.rom.system import ParametricSystem
 
 SLACK = 1e-6
-"""A system counts as dissipative if it grows at under this share of the simulation's typical rate."""
+"""A system counts as dissipative if its growth rate is below this fraction of the simulation's rate."""
 
 SUSPECT = 0.1
-"""A reference whose own error is above this share of an estimate may bias it by as much."""
+"""A reference whose own error exceeds this fraction of an estimate may bias it by as much."""
 
 
 class Estimator:
     """Solves reduced models within a global basis Q, and compares them with a reference.
 
     The reference is the Galerkin model in U = [Q, the enrichment], which sees both what an order leaves out
-    of Q and what Q leaves out. Its own error is far smaller, and is judged by its residual. Galerkin
+    of Q and what Q leaves out. Its own error is far smaller, and is estimated from its residual. Galerkin
     models of a system that is not dissipative can blow up or be singular, so there the reference is the best
     of three: that one, one that tests the preconditioned equations, and the one in Q alone.
 
     Args:
         system: The full system.
-        enrichment: Its directions beyond any snapshots.
+        enrichment: The vectors that extend the basis.
         basis: Q, shape (n, r), orthonormal in ``product``.
         left_basis: P, shape (n, s), for Petrov-Galerkin models.
         product: The inner product in which errors are measured, if not the plain one.
@@ -53,7 +53,7 @@ class Estimator:
         check_memory(
             (len(basis), width), "The error estimate's basis", "Call the ROM and simulate instead.", copies=2
         )
-        # U is the first part of the rows' basis, so that it is held only once.
+        # U is the first part of the rows' basis, so that it is stored only once.
         added = complement(basis, vectors, product)
         rows, size = torch.cat([basis, added, *tests], -1), basis.shape[1] + added.shape[1]
         names = [*"EABC", "E x0"] if "x0" in system.operators else "EABC"
@@ -75,7 +75,7 @@ class Estimator:
         bases: Callable[[slice], tuple[Tensor, Tensor]],
         search: tuple[float, int] | None = None,
     ) -> Results:
-        """Solve and judge reduced models at the points (m, d), a few at a time.
+        """Solve reduced models at the points (m, d), a few at a time, and estimate their errors.
 
         Args:
             points: In the system's order.
@@ -93,7 +93,7 @@ class Estimator:
             reference = Reference(direct(points[part]), stepping, self.rank, self.tests)
             coordinates = bases(part)
             results = reference.results(*coordinates, search)
-            if oblique is not None and (reference.doubt >= SUSPECT * results.error).any():
+            if oblique is not None and (reference.own_error >= SUSPECT * results.error).any():
                 reference.consider(oblique(points[part]), self.size)
                 reference.consider(reference.whole, self.rank)
                 results = reference.results(*coordinates, search)
@@ -102,7 +102,7 @@ class Estimator:
 
 
 def _matrices(projected: ProjectedSystem, x0: Tensor | None) -> Callable[[Tensor], dict[str, Tensor]]:
-    """From points to all the projected matrices. Projecting an x0 is a call's only work in n."""
+    """A function from points to all the projected matrices. Only projecting an x0 costs time in n."""
     sources = {name: partial(projected.matrix, name) for name in projected.operators}
     if x0 is not None:
         start = ProjectedSystem(projected.system, x0, projected.left_basis, names="E")

@@ -12,13 +12,13 @@ from gps_torch.rom.implicit_euler import Stepping
 from gps_torch.rom.projection import LOADS, sandwich
 
 GROWTH = 1e-6
-"""A pole is unstable if its mode grows by this share in the simulation. Less is a marginal one's rounding."""
+"""A pole is unstable if its mode grows by this fraction in the simulation. Less may be rounding."""
 
 NEAR_ENOUGH = 1.5
 """Where no order can meet a tolerance, the search stops within this factor of what the basis allows."""
 
 ORDER_STEP = 0.03
-"""The search tries every order until this share of it is more than one, and then strides by that share."""
+"""The search raises the order by this fraction at a time, and by at least one."""
 
 
 class Results(NamedTuple):
@@ -37,7 +37,7 @@ class Results(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["Results"]) -> "Results":
-        """Those of several batches of points, in a row."""
+        """The results of several batches of points, concatenated."""
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
 
@@ -55,18 +55,18 @@ class Reference:
         self.whole, self.stepping, self.rank, size = matrices, stepping, rank, matrices["A"].shape[-1]
         self.probed = _equations(matrices, slice(size, size + PROBES))
         self.states = stepping.states(*_equations(matrices, slice(size)))
-        self.doubt = self._doubt(self.states)
-        # Copies, since a graph that held views would keep every point's reference model alive.
+        self.own_error = self._residual_error(self.states)
+        # Copies, since a graph that stored views would keep every point's reference model alive.
         self.matrices = {"C": matrices["C"][..., :rank].clone()}
         for name in matrices.keys() - {"C"}:
             self.matrices[name] = matrices[name][:, tests, : None if name in LOADS else rank].clone()
 
-    def _doubt(self, states: Tensor) -> Tensor:
-        """The relative error (m,) that the sketched residual of states in U speaks of.
+    def _residual_error(self, states: Tensor) -> Tensor:
+        """The relative error (m,) of states in U, estimated from their sketched residual.
 
-        An error is about as large, beside the states, as its residual is beside the load. Where the matrices
-        are far stiffer than at the centre that overstates it, and the part of the states outside Q, which
-        is like an error, gives a better scale.
+        The relative error is about the ratio of the residual to the load. That overstates it where the
+        matrices are far stiffer than at the centre. There the part of the states outside Q, which resembles
+        an error, gives a better ratio of error to residual.
         """
         beyond = torch.nn.functional.pad(states[:, self.rank :], (0, 0, self.rank, 0))
         left, load, loaded = (self.stepping.residual(*self.probed, z) for z in (states, 0 * states, beyond))
@@ -81,23 +81,23 @@ class Reference:
         E, A, B, start = _equations(matrices, slice(size))
         states = self.stepping.states(E[..., :size], A[..., :size], B, start)
         states = torch.nn.functional.pad(states, (0, 0, 0, self.states.shape[1] - size))
-        doubt = self._doubt(states)
-        self.states = torch.where((doubt < self.doubt)[:, None, None], states, self.states)
-        self.doubt = torch.minimum(doubt, self.doubt)
+        own_error = self._residual_error(states)
+        self.states = torch.where((own_error < self.own_error)[:, None, None], states, self.states)
+        self.own_error = torch.minimum(own_error, self.own_error)
 
-    def judge(self, right: Tensor, left: Tensor, rows: Tensor | slice = slice(None)) -> Results:
-        """Solve and judge the models of coordinates (m, r, k) and (m, s, k), at some of the points."""
+    def measure(self, right: Tensor, left: Tensor, rows: Tensor | slice = slice(None)) -> Results:
+        """The solutions and errors for the coordinates (m, r, k) and (m, s, k), at some of the points."""
         right, left = right[rows], left[rows]
         model = {name: sandwich(name, part[rows], left, right) for name, part in self.matrices.items()}
         reduced = self.stepping.states(*_equations(model, slice(None)))
-        coordinates, outputs, doubt = right @ reduced, model["C"] @ reduced, self.doubt[rows]
+        coordinates, outputs, own_error = right @ reduced, model["C"] @ reduced, self.own_error[rows]
         states = self.states[rows]
         wanted = self.whole["C"][rows] @ states
         padded = torch.nn.functional.pad(coordinates, (0, 0, 0, states.shape[1] - right.shape[1]))
-        error = _hypot(_relative(padded - states, states), doubt)
-        # Outputs are often far more accurate than states, so the doubt counts only as far as it dominates.
-        share = doubt / error.clamp_min(torch.finfo(error.dtype).tiny)
-        output_error = _hypot(_relative(outputs - wanted, wanted), doubt * share)
+        error = _hypot(_relative(padded - states, states), own_error)
+        # Outputs are often far more accurate than states, so the reference's error gets a lower weight.
+        weight = own_error / error.clamp_min(torch.finfo(error.dtype).tiny)
+        output_error = _hypot(_relative(outputs - wanted, wanted), own_error * weight)
         unstable = ~error.isfinite()
         error, output_error = (part.masked_fill(unstable, math.inf) for part in (error, output_error))
         if not self.stepping.steady:
@@ -107,21 +107,21 @@ class Reference:
         return Results(outputs, order, error, output_error, coordinates, unstable)
 
     def results(self, right: Tensor, left: Tensor, search: tuple[float, int] | None) -> Results:
-        """Those of all the columns, or at each point of the fewest that meet a tolerance, or come nearest."""
+        """The results with all the columns, or with the fewest that meet a tolerance or come nearest."""
         if search is None:
-            return self.judge(right, left)
+            return self.measure(right, left)
         orders = self._orders(right.detach(), left.detach(), *search).tolist()
         return Results.joined(
-            [self.judge(right[..., :k], left[..., :k], slice(i, i + 1)) for i, k in enumerate(orders)]
+            [self.measure(right[..., :k], left[..., :k], slice(i, i + 1)) for i, k in enumerate(orders)]
         )
 
     @torch.no_grad()
     def _orders(self, right: Tensor, left: Tensor, tolerance: float, lowest: int) -> Tensor:
         # No model beats the projection onto its basis, which rules out most orders without a solve.
-        rank, highest = right.shape[-2:]
+        (rank, highest), own_error = right.shape[-2:], self.own_error
         states = self.states / _norm(self.states)[:, None, None].clamp_min(torch.finfo(right.dtype).tiny)
         along = right.mT @ states[:, :rank]
-        beyond = _norm(states[:, rank:]) ** 2 + _norm(states[:, :rank] - right @ along) ** 2 + self.doubt**2
+        beyond = _norm(states[:, rank:]) ** 2 + _norm(states[:, :rank] - right @ along) ** 2 + own_error**2
         bounds = torch.cat([along.square().sum(-1), beyond[:, None]], -1).flip(-1).cumsum(-1).flip(-1).sqrt()
         goal = torch.where(bounds[:, -1] <= tolerance, tolerance, NEAR_ENOUGH * bounds[:, -1])
         best, orders = torch.full_like(goal, math.inf), torch.full_like(goal, lowest, dtype=torch.long)
@@ -129,7 +129,7 @@ class Reference:
         while order <= highest and (best > goal).any():
             rows = ((best > goal) & (bounds[:, order] <= goal)).nonzero()[:, 0]
             if len(rows):
-                found = self.judge(right[..., :order], left[..., :order], rows)
+                found = self.measure(right[..., :order], left[..., :order], rows)
                 error = found.reported(found.error)
                 better = error <= best[rows]
                 best[rows[better]], orders[rows[better]] = error[better], order
@@ -148,7 +148,7 @@ def _norm(states: Tensor) -> Tensor:
 
 
 def _relative(part: Tensor, whole: Tensor) -> Tensor:
-    """The ratio of their norms, shape (m,). Nothing, out of nothing, is no error."""
+    """The ratio of their norms, shape (m,). It is zero where both are zero."""
     size = _norm(part)
     return size / torch.where(size == 0, 1.0, _norm(whole))
 

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from pymor.models.interface import Model
     from pymor.models.iosys import LTIModel
 
-DIRECT_SHARE = 1e-8
-"""A part of H(s) that does not decay is rounding if it is below this share of H(s)'s terms."""
+DIRECT_FRACTION = 1e-8
+"""A part of H(s) that does not decay is rounding if it is below this fraction of H(s)'s terms."""
 
 SHIFT_RATIO = 100.0
 """Each search for unstable poles of a large system covers rates that differ by about this factor."""
@@ -99,7 +99,7 @@ def _decaying_part(E: Tensor, A: Tensor, B: Tensor, C: Tensor) -> _Part | None:
     s = part.poles().abs().max()
     gap = torch.linalg.matrix_norm(whole.transfer_function(s) - part.transfer_function(s))
     size = torch.linalg.matrix_norm(C) * torch.linalg.matrix_norm(torch.linalg.solve(s * E - A, B))
-    return _Part(to_pymor(part), bases) if gap <= DIRECT_SHARE * size else None
+    return _Part(to_pymor(part), bases) if gap <= DIRECT_FRACTION * size else None
 
 
 def _full_model(matrices: SystemMatrices, needs_norm: bool) -> _Part:
@@ -148,7 +148,7 @@ def _is_singular(matrix: Sparse) -> bool:
 
 def _decays(E: Sparse, A: Sparse, B: Sparse, C: Sparse) -> bool:
     """Whether H(s) still falls far beyond the finite poles, as it does unless the input passes through."""
-    far = abs(A).max() / abs(E).max() / DIRECT_SHARE
+    far = abs(A).max() / abs(E).max() / DIRECT_FRACTION
     near, beyond = (np.linalg.norm(C @ sparse_lu(s * E - A).solve(B.toarray())) for s in (far, 10 * far))
     return bool(beyond <= near / 2)
 

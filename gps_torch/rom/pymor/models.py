@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def quiet_pymor() -> Iterator[None]:
-    """Hold back pyMOR's line for every iteration; its warnings still show."""
+    """Suppress pyMOR's line for every iteration; its warnings still show."""
     with pymor("core.logger").log_levels({"pymor": "WARNING"}):
         yield
 

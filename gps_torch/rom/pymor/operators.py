@@ -165,13 +165,13 @@ class _Functional:
     def gradient(self, point: Tensor) -> Tensor:
         """The partial derivatives (d,), by pyMOR's ``d_mu``."""
         try:
-            slopes = [self.functional.d_mu(*entry) for entry in self.entries()]
+            partials = [self.functional.d_mu(*entry) for entry in self.entries()]
         except (ValueError, NotImplementedError) as error:
             raise ValueError(
                 f"pyMOR has no derivative of {self.functional}. Give it derivative_expressions, and "
                 "second_derivative_expressions for second derivatives, or detach the parameter points."
             ) from error
-        return torch.stack([point.new_zeros(()) + _Functional(f, self.parameters)(point) for f in slopes])
+        return torch.stack([point.new_zeros(()) + _Functional(f, self.parameters)(point) for f in partials])
 
 
 class _Evaluate(torch.autograd.Function):
@@ -186,7 +186,7 @@ class _Evaluate(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, _Functional, Iterator[int]], output: Tensor) -> None:
-        point, ctx.functional, ctx.levels = inputs
+        point, ctx.functional, ctx.forward_calls = inputs
         ctx.save_for_backward(point)
         ctx.save_for_forward(point)
 
@@ -196,7 +196,7 @@ class _Evaluate(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        if next(ctx.levels):  # PyTorch would drop a term: it takes no forward derivative of a jvp.
+        if next(ctx.forward_calls):  # PyTorch would drop a term: it takes no forward derivative of a jvp.
             raise ValueError("Forward mode cannot pass twice through pyMOR; use torch.func.hessian instead.")
         return tangent @ ctx.functional.gradient(*ctx.saved_tensors)
 
