@@ -56,16 +56,16 @@ def score(case: Case) -> Scores:
 
 
 def subspaces(chosen: Sequence[Case]) -> str:
-    """Two tables: mean distances, and the 90% balls. Shares are of the figure of ``SubspaceGP``."""
+    """Two tables: mean distances, and the 90% balls. Ratios are to the figure of ``SubspaceGP``."""
     scores = {case.name: score(case) for case in tqdm(chosen, "Subspaces", leave=False, delay=3)}
     others = [*MODELS, *BASELINES][1:]
-    shares = {name: [s.errors[other] / s.errors[PAPER] for other in others] for name, s in scores.items()}
+    relative = {name: [s.errors[other] / s.errors[PAPER] for other in others] for name, s in scores.items()}
     widths = {name: s.radii[LATENT] / s.radii[PAPER] for name, s in scores.items()}
     errors = [
-        [name, f"{s.errors[PAPER]:.2g}", *(f"{v:.2f}" for v in shares[name])] for name, s in scores.items()
+        [name, f"{s.errors[PAPER]:.2g}", *(f"{v:.2f}" for v in relative[name])] for name, s in scores.items()
     ]
     errors.append(
-        ["geometric mean", "", *(f"{geometric_mean(v):.2f}" for v in zip(*shares.values(), strict=True))]
+        ["geometric mean", "", *(f"{geometric_mean(v):.2f}" for v in zip(*relative.values(), strict=True))]
     )
     balls = [
         [
@@ -78,7 +78,7 @@ def subspaces(chosen: Sequence[Case]) -> str:
         for name, s in scores.items()
     ]
     balls.append(["geometric mean", "", "", "", f"{geometric_mean(widths.values()):.2f}"])
-    titles = [f"{PAPER}: covers", "median radius (rad)", f"{LATENT}: covers", "median radius, as a share"]
+    titles = [f"{PAPER}: covers", "median radius (rad)", f"{LATENT}: covers", "median radius, as a ratio"]
     first = markdown(["problem", f"{PAPER} (rad)", *others], errors)
     return f"{first}\n{markdown(['problem', *titles], balls)}"
 

@@ -92,14 +92,14 @@ def measure(study: Study, k: int) -> list[float]:
 
 def accuracy(chosen: Iterable[cases.Case]) -> str:
     """Fields, bounds and bases on some problems."""
-    rows, shares, bases = [], [], []
+    rows, error_ratios, bases = [], [], []
     for name, k, study in ((case.name, case.k, case.study) for case in chosen if case.study):
         peers = [float(peer_errors(peer, study).mean()) for peer in (smt, ezyrb)]
         error, covered, excess, *ratios = measure(study, k)
-        shares, bases = [*shares, error / min(peers)], bases + ratios
-        cells = f"{shares[-1]:.2f}", f"{covered:.0%}", f"{excess:.1f}", "{:.2f}, {:.2f}".format(*ratios)
+        error_ratios, bases = [*error_ratios, error / min(peers)], bases + ratios
+        cells = f"{error_ratios[-1]:.2f}", f"{covered:.0%}", f"{excess:.1f}", "{:.2f}, {:.2f}".format(*ratios)
         rows.append([name, *(f"{value:.1e}" for value in (*peers, error)), *cells])
-    rows.append(["geometric mean", "", "", "", f"{gmean(shares):.2f}", "", "", f"{gmean(bases):.2f}"])
+    rows.append(["geometric mean", "", "", "", f"{gmean(error_ratios):.2f}", "", "", f"{gmean(bases):.2f}"])
     header = ["problem", "SMT", "EZyRB", "`SnapshotGP`", "over the better", "`error(0.9)` covers"]
     return markdown([*header, "bound / error", "basis over global POD, at k and 2k"], rows)
 

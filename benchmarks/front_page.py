@@ -14,7 +14,7 @@ from gps_torch import BoundWarning, LatentSubspaceGP, SubspaceGP, baselines, cal
 from gps_torch.grassmann import distance
 
 Panel = dict[str, Tensor]
-"""By label, a value at each test point: our error, then what we said of it, then the rivals' errors."""
+"""By label, a value at each test point: our error, our error bound, then the baselines' errors."""
 
 
 def measure(case: cases.Case) -> dict[tuple[str, str], Panel]:

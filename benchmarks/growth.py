@@ -1,4 +1,4 @@
-"""How time and memory grow with n and with the number of targets: ``python -m benchmarks.growth``.
+"""How time and memory grow with n and with the number of test points: ``python -m benchmarks.growth``.
 
 It runs on the 3-parameter anemometer (k = 20, l = 21), and on the same bases with their rows repeated.
 That multiplies n and leaves every angle as it was, so both sizes solve the same small problems.
@@ -27,26 +27,26 @@ CRITERIA = (
 )
 
 
-def _jobs(x: Tensor, bases: Tensor, targets: Tensor) -> dict[str, Callable[[], object]]:
+def _jobs(x: Tensor, bases: Tensor, test_x: Tensor) -> dict[str, Callable[[], object]]:
     model, fewer = SubspaceGP(x, bases).eval(), SubspaceGP(x[:-1], bases[:-1])
     unfitted = LatentSubspaceGP(x, bases)
     latent = calibrate(unfitted.trial()).eval()
     return {
         "latent model: fit and calibration": lambda: calibrate(fit(unfitted.trial(), progress=False)),
-        f"latent model: radii, {len(targets)} targets": lambda: latent(targets).radius(0.9),
-        f"mean coordinates, {len(targets)} targets": lambda: model(targets).mean_coordinates,
-        "radii, 10 targets": lambda: model(targets[:10]).radius(0.9),
+        f"latent model: radii, {len(test_x)} test points": lambda: latent(test_x).radius(0.9),
+        f"mean coordinates, {len(test_x)} test points": lambda: model(test_x).mean_coordinates,
+        "radii, 10 test points": lambda: model(test_x[:10]).radius(0.9),
         **{criterion.__name__: criterion(model) for criterion in CRITERIA},
         "preprocessing": lambda: SubspaceGP(x, bases),
         "adding a training point": lambda: fewer.get_fantasy_model(x[-1:], bases[-1:]),
-        "samples, 10 targets": lambda: model(targets[:10]).sample(),
+        "samples, 10 test points": lambda: model(test_x[:10]).sample(),
     }
 
 
 @torch.no_grad()
-def times(x: Tensor, bases: Tensor, targets: Tensor, factor: int, rounds: int) -> str:
+def times(x: Tensor, bases: Tensor, test_x: Tensor, factor: int, rounds: int) -> str:
     """Each kind of work at n and at ``factor`` times n, in turns."""
-    small, large = _jobs(x, bases, targets), _jobs(x, bases.repeat(1, factor, 1), targets)
+    small, large = _jobs(x, bases, test_x), _jobs(x, bases.repeat(1, factor, 1), test_x)
     rows = []
     for work in small:
         first, second = race({1: small[work], factor: large[work]}, rounds, pause=0).values()
@@ -55,11 +55,11 @@ def times(x: Tensor, bases: Tensor, targets: Tensor, factor: int, rounds: int) -
     return markdown(["work", f"n = {n:,}", f"n = {factor * n:,}", "ratio"], rows)
 
 
-def model_memory(x: Tensor, bases: Tensor, targets: Tensor, factor: int) -> str:
+def model_memory(x: Tensor, bases: Tensor, test_x: Tensor, factor: int) -> str:
     """The peak while a model is built, fitted, calibrated and asked for coordinates and radii."""
     bases = bases.repeat(1, factor, 1)
     with PeakMemory() as memory:
-        posterior = calibrate(fit(SubspaceGP(x, bases), progress=False))(targets)
+        posterior = calibrate(fit(SubspaceGP(x, bases), progress=False))(test_x)
         _ = posterior.mean_coordinates, posterior.radius(0.9)
     return (
         f"n = {bases.shape[1]:,}: the bases take {bases.nbytes / 1e6:,.0f} MB, and the peak beyond them is "
@@ -68,11 +68,11 @@ def model_memory(x: Tensor, bases: Tensor, targets: Tensor, factor: int) -> str:
 
 
 def target_memory(x: Tensor, bases: Tensor, count: int) -> str:
-    """The peak while the mean coordinates of many targets are computed, ready for a backward pass."""
+    """The peak while the mean coordinates of many test points are computed, ready for a backward pass."""
     model = SubspaceGP(x, bases).eval()
-    targets = torch.rand(count, x.shape[1], generator=torch.Generator().manual_seed(0))
+    test_x = torch.rand(count, x.shape[1], generator=torch.Generator().manual_seed(0))
     with PeakMemory() as memory:
-        result = model(targets).mean_coordinates
+        result = model(test_x).mean_coordinates
     return (
         f"{count:,} targets: the mean coordinates take {result.nbytes / 1e6:,.0f} MB, and the peak beyond "
         f"them is {(memory.growth - result.nbytes) / 1e6:,.0f} MB."

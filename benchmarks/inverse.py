@@ -1,8 +1,8 @@
 """Inferring parameters from five sensors: ``python -m benchmarks.inverse [table ...] --data FOLDER``.
 
 The posteriors are computed on a grid for one parameter, and by sequential Monte Carlo for four, since both
-score many points in one call. ``time`` runs NUTS. Each entry gives the share of the true parameters that 90%
-intervals hold, and their median width as a share of the prior's.
+score many points in one call. ``time`` runs NUTS. Each entry gives the fraction of the true parameters that
+90% intervals cover, and their median width relative to the prior's.
 """
 
 import argparse
@@ -72,12 +72,12 @@ class Experiment:
         low, high = self.low, self.high
         return (point / low).log() / (high / low).log() if self.logarithmic else (point - low) / (high - low)
 
-    def measure(self, index: int, share: float) -> tuple[Tensor, Tensor, Tensor]:
+    def measure(self, index: int, noise_ratio: float) -> tuple[Tensor, Tensor, Tensor]:
         """The rows, the noise and the readings at a test point. The rows are random ones with a signal."""
         generator = torch.Generator().manual_seed(index)
         rows = torch.multinomial((self.sizes > self.sizes.max() / 10).double(), SENSORS, generator=generator)
         exact = self.study.snapshots(self.study.test_x[index])[rows]
-        noise = share * exact.square().mean().sqrt()
+        noise = noise_ratio * exact.square().mean().sqrt()
         return rows, noise, exact + noise * torch.randn(exact.shape, generator=generator, dtype=exact.dtype)
 
     def likelihood(
@@ -85,8 +85,10 @@ class Experiment:
     ) -> Tensor:
         """With the surrogate's error ``counted``, or as if its mean were the full model."""
         prediction = self.model(self.point(unit))
-        law = prediction.observe(rows, noise) if counted else dist.Normal(prediction.at(rows).mean, noise)
-        return law.log_prob(readings).reshape(len(unit), -1).sum(-1)
+        likelihood = (
+            prediction.observe(rows, noise) if counted else dist.Normal(prediction.at(rows).mean, noise)
+        )
+        return likelihood.log_prob(readings).reshape(len(unit), -1).sum(-1)
 
 
 def on_a_grid(likelihood: Likelihood, rounds: int = 5, count: int = 64) -> Tensor:
@@ -127,12 +129,12 @@ def particles(likelihood: Likelihood, d: int, moves: int = 4) -> Tensor:
     return x
 
 
-def intervals(experiment: Experiment, share: float, counted: bool, count: int) -> tuple[float, float]:
+def intervals(experiment: Experiment, noise_ratio: float, counted: bool, count: int) -> tuple[float, float]:
     """The coverage and the median width, over the first test points and the parameters."""
     truths, found = experiment.unit(experiment.study.test_x[:count]), []
     for index, truth in enumerate(truths):
         torch.manual_seed(index)
-        likelihood = partial(experiment.likelihood, *experiment.measure(index, share), counted)
+        likelihood = partial(experiment.likelihood, *experiment.measure(index, noise_ratio), counted)
         one = len(truth) == 1
         found.append(on_a_grid(likelihood) if one else particles(likelihood, len(truth)).quantile(LEVELS, 0))
     low, high = torch.stack(found, 1)
@@ -145,10 +147,13 @@ def table(experiments: Iterable[Experiment], noises: Iterable[float] = NOISES, c
     for experiment in tqdm(list(experiments), "inverse", leave=False, delay=3):
         for counted in (True, False):
             cells = [
-                "{:.0%}, {:.0e}".format(*intervals(experiment, share, counted, count)) for share in noises
+                "{:.0%}, {:.0e}".format(*intervals(experiment, noise_ratio, counted, count))
+                for noise_ratio in noises
             ]
             rows.append([experiment.name, "counted" if counted else "ignored", *cells])
-    return markdown(["problem", "surrogate's error", *(f"noise {share:.0e}" for share in noises)], rows)
+    return markdown(
+        ["problem", "surrogate's error", *(f"noise {noise_ratio:.0e}" for noise_ratio in noises)], rows
+    )
 
 
 def bundled(tests: int = 40) -> list[Experiment]:
@@ -174,11 +179,11 @@ class Line(Study):
         return super().snapshots(torch.cat([point, self.others]))
 
 
-def timing(experiments: Iterable[Experiment], share: float = 1e-3, draws: int = 200) -> str:
+def timing(experiments: Iterable[Experiment], noise_ratio: float = 1e-3, draws: int = 200) -> str:
     """Processor time at the first test point: a density, a chain of NUTS, and one full simulation."""
     rows = []
     for experiment in experiments:
-        (sensors, noise, readings), truth = experiment.measure(0, share), experiment.study.test_x[0]
+        (sensors, noise, readings), truth = experiment.measure(0, noise_ratio), experiment.study.test_x[0]
         likelihood, calls = partial(experiment.likelihood, sensors, noise, readings, True), []
 
         def program(likelihood: Likelihood = likelihood, d: int = len(truth), calls: list = calls) -> None:

@@ -19,7 +19,7 @@ from gps_torch.grassmann import distance
 SUPPORT = 0.5
 """The radius of the compact kernel, in the unit cube."""
 
-HEADER = ["l", "model", "set-up", "a target", "mean error (rad)", "mean distance from exact"]
+HEADER = ["l", "model", "set-up", "a test point", "mean error (rad)", "mean distance from exact"]
 
 
 def simulate(count: int, n: int, k: int, seed: int) -> tuple[Tensor, Tensor]:

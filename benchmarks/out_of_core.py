@@ -33,7 +33,7 @@ def write_bases(bases: Tensor, repeats: int, folder: Path) -> list[np.memmap]:
     return [np.load(path, mmap_mode="r") for path in paths]
 
 
-def run(x: Tensor, bases: Tensor, targets: Tensor, repeats: int, folder: Path, workers: list[int]) -> str:
+def run(x: Tensor, bases: Tensor, test_x: Tensor, repeats: int, folder: Path, workers: list[int]) -> str:
     """Time each step on the current scheduler, whose processes have the given ids, and check the answers."""
     files, rows, found = write_bases(bases, repeats, folder), [], {}
 
@@ -46,14 +46,14 @@ def run(x: Tensor, bases: Tensor, targets: Tensor, repeats: int, folder: Path, w
     model = step("preprocessing", lambda: SubspaceGP(x, files))
     step("fit and calibrate", lambda: calibrate(fit(model, progress=False)))
     with torch.no_grad():
-        posterior = model(targets)
-        step(f"mean coordinates, {len(targets)} targets", lambda: posterior.mean_coordinates)
+        posterior = model(test_x)
+        step(f"mean coordinates, {len(test_x)} test points", lambda: posterior.mean_coordinates)
         radii = step("their radii", lambda: posterior.radius(0.9))
         mean = step("one predicted basis, computed", lambda: posterior.mean[0].compute())
         step("save", lambda: save(model, folder / "model.gps"))
         small = SubspaceGP(x, bases).eval()
         small.load_state_dict(model.state_dict())
-        error = distance(mean, small(targets[:1]).mean[0].repeat(repeats, 1))
+        error = distance(mean, small(test_x[:1]).mean[0].repeat(repeats, 1))
     if not error < 1e-7 or not radii.isfinite().all():
         raise SystemExit(f"The predicted basis is {error:.2g} radians from the one in memory.")
     return (

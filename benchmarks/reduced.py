@@ -91,7 +91,7 @@ def accuracy(trials: list[Trial]) -> str:
 
 
 def bands(cases: list[tuple[Trial, int]]) -> str:
-    """The share of all test outputs, over points and times, that lie within the 90% bands, by trial and k."""
+    """The coverage of the 90% bands, over all test points, outputs and times, by trial and k."""
     rows = []
     for trial, k in tqdm(cases, "bands", leave=False):
         system, clock = trial.problem.system, (trial.problem.dt, trial.problem.steps)

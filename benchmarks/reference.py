@@ -12,7 +12,7 @@ Matrix = NDArray[np.float64]
 class PaperGPS:
     """GPS with a squared-exponential kernel, for orthonormal bases (l, n, k) at points (l, d).
 
-    A target or a fold takes one Cholesky factor, one triangular solve and one ``eigsh``.
+    A test point or a fold takes one Cholesky factor, one triangular solve and one ``eigsh``.
     """
 
     def __init__(self, points: Matrix, bases: Matrix, lengthscale: float) -> None:
@@ -21,10 +21,10 @@ class PaperGPS:
         self.global_basis, self.coordinates = qr(np.hstack(list(bases)), mode="economic", check_finite=False)
         self.gram = (self.coordinates.T @ self.coordinates).reshape(self.l, self.k, self.l * self.k)
 
-    def mean_coordinates(self, targets: Matrix) -> Matrix:
+    def mean_coordinates(self, test_x: Matrix) -> Matrix:
         """The mean subspaces in the global basis, shape (m, r, k)."""
         inverse = self._correlation_inverse()
-        weights = self._correlation(targets) @ inverse
+        weights = self._correlation(test_x) @ inverse
         return np.stack([self._top(self.gram, inverse / np.outer(v, v), self.coordinates) for v in weights])
 
     def loocv_error(self) -> float:
@@ -41,8 +41,8 @@ class PaperGPS:
             total += np.sum(np.arccos(np.minimum(cosines, 1)) ** 2)
         return total
 
-    def _correlation(self, targets: Matrix) -> Matrix:
-        return np.exp(-cdist(targets, self.points, "sqeuclidean") / (2 * self.lengthscale**2))
+    def _correlation(self, test_x: Matrix) -> Matrix:
+        return np.exp(-cdist(test_x, self.points, "sqeuclidean") / (2 * self.lengthscale**2))
 
     def _correlation_inverse(self) -> Matrix:
         return cho_solve(cho_factor(self._correlation(self.points)), np.eye(self.l))

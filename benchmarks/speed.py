@@ -43,12 +43,12 @@ Job = Callable[[], object]
 
 @dataclass(frozen=True)
 class Workload:
-    """Training data in the unit cube, a length-scale, and targets."""
+    """Training data in the unit cube, a length-scale, and test points."""
 
     x: Tensor
     bases: Tensor
     lengthscale: float
-    targets: Tensor
+    test_x: Tensor
     device: torch.device
     rounds: int
     with_gpys: bool = False
@@ -94,8 +94,8 @@ class Workload:
 @torch.no_grad()
 def prediction(load: Workload, singly: bool = False) -> list[str]:
     """Mean coordinates. A batch includes factoring K and B; single calls find them cached."""
-    model, targets = load.model, load.targets
-    batches, unused = targets.split(1 if singly else len(targets)), copy.deepcopy(model)
+    model, test_x = load.model, load.test_x
+    batches, unused = test_x.split(1 if singly else len(test_x)), copy.deepcopy(model)
     _ = unused.columns  # Part of preprocessing, on both sides.
     preprocessed = dict(unused._cache)
 
@@ -116,12 +116,12 @@ def prediction(load: Workload, singly: bool = False) -> list[str]:
 
         def peer() -> np.ndarray:
             scales = [load.lengthscale]
-            return Prediction.predict(load.stacked, load.x.numpy(), targets[:1].numpy(), scales, model.k)[0]
+            return Prediction.predict(load.stacked, load.x.numpy(), test_x[:1].numpy(), scales, model.k)[0]
 
-        error = max(error, float(distance(peer(), model(targets[:1]).mean.cpu())))
+        error = max(error, float(distance(peer(), model(test_x[:1]).mean.cpu())))
         gpys = race({"gpys": peer}, 2)["gpys"]
-    work = "mean coordinates, one target a call" if singly else f"mean coordinates, each of {len(targets)}"
-    return load.row(work, ours, paper, len(targets), error, gpys)
+    work = "mean coordinates, one test point a call" if singly else f"mean coordinates, each of {len(test_x)}"
+    return load.row(work, ours, paper, len(test_x), error, gpys)
 
 
 @torch.no_grad()
@@ -167,7 +167,7 @@ def product_share(load: Workload) -> str:
     """Prediction's matrix-product operations a second, over those of one large product in float64."""
 
     def predict() -> Tensor:
-        return load.model(load.targets).mean_coordinates
+        return load.model(load.test_x).mean_coordinates
 
     def in_place(_: object, left: torch.Size, right: torch.Size, **__: object) -> int:
         return 2 * left.numel() * right[-1]
@@ -191,7 +191,7 @@ def latent(load: Workload) -> list[list[str]]:
     Its answers differ from the paper's by design; ``benchmarks.accuracy`` checks them. Its coefficients A
     count as part of the fit.
     """
-    bases, targets, fitted = load.bases.to(load.device), load.targets, {}
+    bases, test_x, fitted = load.bases.to(load.device), load.test_x, {}
 
     def train(kind: type[SubspaceModel]) -> Job:
         unused = kind(load.x, bases)
@@ -202,15 +202,15 @@ def latent(load: Workload) -> list[list[str]]:
         fits = race({kind: train(kind) for kind in (LatentSubspaceGP, SubspaceGP)}, min(2, load.rounds))
     model, rows = fitted[LatentSubspaceGP], []
     for work, batches, result in [
-        (f"mean coordinates, each of {len(targets)}", [targets], attrgetter("mean_coordinates")),
-        ("mean coordinates, one target a call", targets.split(1), attrgetter("mean_coordinates")),
-        (f"90% radii, each of {len(targets)}", [targets], methodcaller("radius", 0.9)),
+        (f"mean coordinates, each of {len(test_x)}", [test_x], attrgetter("mean_coordinates")),
+        ("mean coordinates, one test point a call", test_x.split(1), attrgetter("mean_coordinates")),
+        (f"90% radii, each of {len(test_x)}", [test_x], methodcaller("radius", 0.9)),
     ]:
         with torch.no_grad():
             times = load.times(
                 lambda batches=batches, result=result: [result(model(batch)) for batch in batches],
                 lambda batches=batches: [load.paper.mean_coordinates(batch.numpy()) for batch in batches],
-                len(targets),
+                len(test_x),
             )
         rows.append((work, "SciPy's means", *times))
     rows.append(("fit and calibration", "SubspaceGP's", *fits.values()))
@@ -219,13 +219,13 @@ def latent(load: Workload) -> list[list[str]]:
     ]
 
 
-def workload(l: int, targets: int, options: argparse.Namespace) -> Workload:
+def workload(l: int, count: int, options: argparse.Namespace) -> Workload:
     """The paper's design and test points for l = 21. Larger designs add those test points to it."""
     study = anemometer(21, options.data)
     low, high = study.train_x.new_tensor(list(study.problem.parameters.values())).mT
     points = torch.cat([study.train_x, study.test_x])
     unit = (points - low) / (high - low)
-    tests = unit[21:] if l == 21 else torch.from_numpy(np.random.default_rng(0).random((targets, 3)))
+    tests = unit[21:] if l == 21 else torch.from_numpy(np.random.default_rng(0).random((count, 3)))
     peer = l == 21 and importlib.util.find_spec("GPyS") is not None
     # The length-scale keeps its ratio to the spacing of the points.
     lengthscale, rounds = 0.7 * (21 / l) ** (1 / 3), options.rounds if l == 21 else 2

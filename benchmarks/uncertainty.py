@@ -42,18 +42,18 @@ def fitted(x: Tensor, bases: Tensor) -> SubspaceGP:
 
 
 def coverage(model: SubspaceGP, test_x: Tensor, truth: Tensor) -> list[float]:
-    """The share within the 90% balls, the median of 50% radius / error, and those two's rank correlation."""
+    """The 90% balls' coverage, the median of 50% radius / error, and those two's rank correlation."""
     posterior = model(test_x)
     errors, (half, most) = distance(posterior.mean, truth), posterior.radius([0.5, 0.9])
-    share, ratio = (errors <= most).double().mean(), (half / errors).quantile(0.5)
-    return [share.item(), ratio.item(), spearmanr(half, errors).statistic]
+    coverage, ratio = (errors <= most).double().mean(), (half / errors).quantile(0.5)
+    return [coverage.item(), ratio.item(), spearmanr(half, errors).statistic]
 
 
 def coverage_row(name: str, x: Tensor, bases: Tensor, test_x: Tensor, truth: Tensor) -> list[str]:
     """:func:`coverage` after ``fit``, before and after ``calibrate``."""
     model = fitted(x, bases)
     before, after = coverage(model, test_x, truth), coverage(calibrate(model), test_x, truth)
-    shown = [text for share, ratio, _ in (before, after) for text in (f"{share:.0%}", f"{ratio:.2f}")]
+    shown = [text for coverage, ratio, _ in (before, after) for text in (f"{coverage:.0%}", f"{ratio:.2f}")]
     return [name, f"{model.n:,}, {model.k}, {len(x)}", *shown, f"{after[2]:.2f}"]
 
 

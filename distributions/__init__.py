@@ -1,6 +1,6 @@
 """Pyro distributions of subspaces and of subspace-valued functions.
 
-A subspace is held as a basis, shape (n, k). Densities are relative to the uniform law, and depend on
+A basis (n, k) represents a subspace. Densities are relative to the uniform distribution, and depend on
 the subspace alone.
 """
 

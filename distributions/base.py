@@ -39,7 +39,7 @@ def as_levels(level: Array) -> Tensor:
 class SubspaceDistribution(TorchDistribution):
     """A distribution of subspaces whose draws are a differentiable map of a standard Gaussian.
 
-    A subspace is held as a basis, shape (n, k). Draws are orthonormal; any basis may be scored.
+    A basis, shape (n, k), represents a subspace. Draws are orthonormal; any basis may be scored.
 
     Args:
         batch_shape: The shape of the batch of distributions.
@@ -100,7 +100,7 @@ class SubspaceDistribution(TorchDistribution):
 
     @property
     def variance(self) -> Tensor:
-        """The expected squared geodesic distance from the mean, for a law of one subspace."""
+        """The expected squared geodesic distance from the mean, for a distribution of one subspace."""
         raise NotImplementedError(
             f"A {type(self).__name__} has no variance. At single points, model(x) has one, and a radius."
         )

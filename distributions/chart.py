@@ -3,7 +3,7 @@
 With U an orthonormal basis of the mean, a draw is the span of U + Z, where Z = s (I - UU') D T^-T.
 D has independent Gaussian columns of covariance a^2 FF' + b^2 I. With u = |g| / median |g| for one
 standard Gaussian g, s^-2 = w_1 u^(2 gamma_1) + w_2 u^(2 gamma_2). The first term gives the errors' tail.
-The second turns that into the uniform law's, or mass would pile up at right angles to the mean.
+The second turns that into the uniform distribution's, or mass would pile up at right angles to the mean.
 """
 
 import math
@@ -22,8 +22,8 @@ LOG_MEDIAN, LOG_MEAN = math.log(0.6744897501960817), (digamma(0.5) + math.log(2)
 STEP, NODES = 0.4, range(-75, 21)
 """The density's quadrature, in widths of its integrand's peak, which has a long tail to the left alone."""
 
-ISOTROPIC_SHARE = 0.1
-"""The share of D's variance that has no preferred direction, so that no subspace is ruled out."""
+ISOTROPIC_FRACTION = 0.1
+"""The fraction of D's variance that has no preferred direction, so that no subspace is ruled out."""
 
 
 class Spread(NamedTuple):
@@ -34,7 +34,7 @@ class Spread(NamedTuple):
         root: T, upper triangular, shape (..., k, k).
         along: a, shape (...).
         isotropic: b, shape (...).
-        log_shares: log w, shape (..., 2). The shares sum to 1.
+        log_weights: log w, shape (..., 2). The weights sum to 1.
         tails: gamma, shape (..., 2).
     """
 
@@ -42,7 +42,7 @@ class Spread(NamedTuple):
     root: Tensor
     along: Tensor
     isotropic: Tensor
-    log_shares: Tensor
+    log_weights: Tensor
     tails: Tensor
 
     @classmethod
@@ -50,23 +50,23 @@ class Spread(NamedTuple):
         """That of the span of M + scale s (I - UU') D, for M (..., r, k) and F (r, p) of length at most 1.
 
         Such draws would pile up at right angles to M as the scale grows. So T stops at the uniform
-        law's size, and as it gets there D turns isotropic, and the second share of s grows.
+        distribution's size, and as it gets there D turns isotropic, and the weight w_2 grows.
         """
         mean, k = orthonormal_factor(centre), int(centre.shape[-1])  # A trace would make it a tensor.
         angles = min(k, int(n) - k)
-        # The logarithms of the tangents then have the uniform law's mean, and its tail.
+        # The logarithms of the tangents then have the uniform distribution's mean, and its tail.
         log_gram = sum(digamma(j / 2) + math.log(2) for j in range(1, angles + 1))
         least = math.exp((log_gram / 2 + LOG_MEDIAN - LOG_MEAN) / angles) / (n - k) ** 0.5
         # A QR, since the sum of the two Gram matrices would square the condition number of M.
         stacked = stack_rows(centre.mT @ mean / scale[..., None, None], least * identity_like(centre))
         root = orthonormal_factor(stacked).mT @ stacked
         parts = torch.linalg.solve_triangular(root, stacked, upper=True, left=False).unflatten(-2, (2, k))
-        shares = parts.square().sum((-2, -1)) / k + torch.finfo(root.dtype).tiny ** 0.5
+        weights = parts.square().sum((-2, -1)) / k + torch.finfo(root.dtype).tiny ** 0.5
         outside = (factor.square().sum() - (mean.mT @ factor).square().sum((-2, -1))).clamp_min(0)
-        along = shares[..., 0] * (outside + ISOTROPIC_SHARE / (1 - ISOTROPIC_SHARE)).rsqrt()
+        along = weights[..., 0] * (outside + ISOTROPIC_FRACTION / (1 - ISOTROPIC_FRACTION)).rsqrt()
         isotropic = ((1 - along.square() * outside) / (n - k)).sqrt()
-        tails = torch.stack([tail, torch.full_like(tail, angles**-2)]).expand_as(shares)
-        return cls(mean.expand(*root.shape[:-2], -1, -1), root.triu(), along, isotropic, shares.log(), tails)
+        tails = torch.stack([tail, torch.full_like(tail, angles**-2)]).expand_as(weights)
+        return cls(mean.expand(*root.shape[:-2], -1, -1), root.triu(), along, isotropic, weights.log(), tails)
 
     def flat(self) -> Self:
         """The same, with one batch axis."""
@@ -83,7 +83,7 @@ class Spread(NamedTuple):
     def perturb(self, mean: Tensor, g: Tensor, along: Tensor, isotropic: Tensor) -> Tensor:
         """U + Z (..., rows, k), from U in those rows, |g| (...), and F E and E' for standard Gaussians."""
         error = self.along[..., None, None] * along + self.isotropic[..., None, None] * isotropic
-        scaled = stretch(g, self.log_shares, self.tails)[..., None, None] * self.columns()
+        scaled = stretch(g, self.log_weights, self.tails)[..., None, None] * self.columns()
         return mean + (error - mean @ (mean.mT @ error)) @ scaled
 
 
@@ -93,18 +93,18 @@ def half_normal(z: Tensor) -> Tensor:
     return (2**0.5 * torch.erfinv(torch.special.ndtr(z.double().clamp(-7, 7)))).to(z.dtype)
 
 
-def stretch(g: Tensor, log_shares: Tensor, tails: Tensor) -> Tensor:
+def stretch(g: Tensor, log_weights: Tensor, tails: Tensor) -> Tensor:
     """s, from |g|."""
-    return _terms(g.log(), log_shares, tails).exp().sum(-1).rsqrt()
+    return _terms(g.log(), log_weights, tails).exp().sum(-1).rsqrt()
 
 
-def _terms(v: Tensor, log_shares: Tensor, tails: Tensor) -> Tensor:
+def _terms(v: Tensor, log_weights: Tensor, tails: Tensor) -> Tensor:
     """The logarithms (..., 2) of the two terms of s^-2, at v = log |g|."""
-    return log_shares + 2 * tails * (v.unsqueeze(-1) - LOG_MEDIAN)
+    return log_weights + 2 * tails * (v.unsqueeze(-1) - LOG_MEDIAN)
 
 
 def log_density(spread: Spread, factor: Tensor, inside: Tensor, outside: Tensor, n: int) -> Tensor:
-    """The log-density, shape (m, c), of c orthonormal bases under each of m laws.
+    """The log-density, shape (m, c), of c orthonormal bases under each of m distributions.
 
     Args:
         spread: With batch shape (m,).
@@ -122,11 +122,14 @@ def log_density(spread: Spread, factor: Tensor, inside: Tensor, outside: Tensor,
     white = (inside - mean @ overlap) @ whiten
     squares = white.square().sum((-2, -1)) + (outside @ whiten * whiten).sum((-2, -1))
 
-    def woodbury(laws: Tensor) -> Tensor:
-        # The isotropic share bounds the condition number by 10 n, so this form loses few digits.
-        ratio, within = (spread.along / spread.isotropic)[laws, None, None], spread.mean[laws].mT @ factor
+    def woodbury(members: Tensor) -> Tensor:
+        # The isotropic fraction bounds the condition number by 10 n, so this form loses few digits.
+        ratio, within = (
+            (spread.along / spread.isotropic)[members, None, None],
+            spread.mean[members].mT @ factor,
+        )
         tril = cholesky(ratio.square() * (gram - within.mT @ within) + identity_like(gram))
-        products = ratio * (white[laws].mT.flatten(1, 2) @ factor).mT
+        products = ratio * (white[members].mT.flatten(1, 2) @ factor).mT
         explained = torch.linalg.solve_triangular(tril, products, upper=False).square().sum(-2)
         return torch.cat([log_det(tril).unsqueeze(-1), explained.unflatten(-1, (-1, k)).sum(-1)], -1)
 
@@ -134,7 +137,7 @@ def log_density(spread: Spread, factor: Tensor, inside: Tensor, outside: Tensor,
     log_variance = 2 * spread.isotropic.log().unsqueeze(-1)
     log_form = (squares - parts[:, 1:]).clamp_min(torch.finfo(squares.dtype).tiny).log() - log_variance
     volume = (n - k) * log_det(spread.root).unsqueeze(-1) - k * parts[:, :1] - size * log_variance
-    # In the chart, the uniform law has a constant times det(I + Z'Z)^(-n/2), which is |det U'X|^n.
+    # In the chart, the uniform distribution has a constant times det(I + Z'Z)^(-n/2), which is |det U'X|^n.
     constant = size / 2 * math.log(2) + sum(
         math.lgamma((n - j) / 2) - math.lgamma((k - j) / 2) for j in range(k)
     )
@@ -143,14 +146,14 @@ def log_density(spread: Spread, factor: Tensor, inside: Tensor, outside: Tensor,
 
     def mixture(pairs: Tensor) -> Tensor:
         return _log_mixture(
-            forms[pairs], spread.log_shares[pairs // count], spread.tails[pairs // count], size
+            forms[pairs], spread.log_weights[pairs // count], spread.tails[pairs // count], size
         )
 
     mixed = map_chunks(mixture, torch.arange(len(forms), device=forms.device), 2 * len(NODES))
     return volume / 2 + mixed.view(log_form.shape) - uniform
 
 
-def _log_mixture(log_form: Tensor, log_shares: Tensor, tails: Tensor, size: int) -> Tensor:
+def _log_mixture(log_form: Tensor, log_weights: Tensor, tails: Tensor, size: int) -> Tensor:
     """The logarithm of the mean of s^-size exp(-form / (2 s^2)), by the trapezoidal rule in v = log |g|.
 
     The integrand has one peak, which is narrow at large n. Ever finer grids find it, where Newton's method
@@ -158,7 +161,7 @@ def _log_mixture(log_form: Tensor, log_shares: Tensor, tails: Tensor, size: int)
     """
 
     def exponent(v: Tensor) -> Tensor:
-        log_precision = torch.logaddexp(*_terms(v, log_shares.unsqueeze(-2), tails.unsqueeze(-2)).unbind(-1))
+        log_precision = torch.logaddexp(*_terms(v, log_weights.unsqueeze(-2), tails.unsqueeze(-2)).unbind(-1))
         falling = torch.exp((2 * v).clamp_max(80)) + torch.exp(log_form.unsqueeze(-1) + log_precision)
         return v + (size * log_precision - falling) / 2
 
@@ -206,6 +209,6 @@ class Distances:
         columns = spread.columns().unsqueeze(1)
         squares = torch.linalg.eigvalsh(columns.mT @ gram @ columns)
         tangents = squares.clamp_min(torch.finfo(gram.dtype).tiny).sqrt()
-        sizes = stretch(self.g, spread.log_shares[:, None, None], spread.tails[:, None, None])
+        sizes = stretch(self.g, spread.log_weights[:, None, None], spread.tails[:, None, None])
         angles = torch.atan(sizes.unsqueeze(-1) * tangents.unsqueeze(1))
         return torch.linalg.vector_norm(angles, dim=-1).flatten(1)

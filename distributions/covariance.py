@@ -34,8 +34,8 @@ def low_rank_log_density(
     p, k = factor.shape[-1], inside.shape[-1]
     ridge = noise.sqrt()[..., None, None] * identity_like(factor)
     q, triangle = torch.linalg.qr(stack_rows(factor, ridge))
-    target = torch.nn.functional.pad(inside, (0, 0, 0, p))
-    residual = target - q @ (q.mT @ target)
+    padded = torch.nn.functional.pad(inside, (0, 0, 0, p))
+    residual = padded - q @ (q.mT @ padded)
     if outside is not None:
         residual = stack_rows(residual, outside)
     return -(k * (log_det(triangle) - p * noise.log()) + n * log_volume(residual)) / 2

@@ -16,9 +16,9 @@ from gps_torch.linalg.dense import cholesky, diagonal, orthonormal_factor
 
 
 class MACG(SubspaceDistribution):
-    r"""The law of the span of k independent draws from :math:`N(0, \Sigma)`.
+    r"""The distribution of the span of k independent draws from :math:`N(0, \Sigma)`.
 
-    Relative to the uniform law, its density at an orthonormal basis :math:`X` is
+    Relative to the uniform distribution, its density at an orthonormal basis :math:`X` is
 
     .. math:: p(X) = \det(\Sigma)^{-k/2} \det(X^\top \Sigma^{-1} X)^{-n/2}.
 
@@ -71,9 +71,10 @@ class MACG(SubspaceDistribution):
             covariance = _from_tril(scale_tril, validate)
         elif cov_factor is not None and noise is not None:
             covariance = _from_factor(cov_factor, noise, validate)
-        self._hold(check_count(k, f"k, for n = {covariance.n},", 1, covariance.n - 1), covariance, validate)
+        k = check_count(k, f"k, for n = {covariance.n},", 1, covariance.n - 1)
+        self._set_covariance(k, covariance, validate)
 
-    def _hold(self, k: int, covariance: Covariance, validate_args: bool | None) -> None:
+    def _set_covariance(self, k: int, covariance: Covariance, validate_args: bool | None) -> None:
         super().__init__(covariance.noise.shape, (covariance.n, k), covariance.noise, validate_args)
         self._covariance = covariance
 
@@ -157,7 +158,7 @@ class MACG(SubspaceDistribution):
 
     @torch.no_grad()
     def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:
-        """The probability of the smallest ball about the mean that holds ``bases`` (..., n, k).
+        """The probability of the smallest ball about the mean that contains ``bases`` (..., n, k).
 
         It inverts :meth:`radius`: a value near 1 says that the subspace is a surprise.
         """

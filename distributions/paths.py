@@ -10,10 +10,10 @@ from gps_torch.linalg.dense import orthonormal_factor
 
 
 class PosteriorSubspaceProcess(SubspaceDistribution):
-    """The joint posterior at m targets, as ``model.paths(x)`` returns it. The event shape is (m, n, k).
+    """The joint posterior at m test points, as ``model.paths(x)`` returns it. The event shape is (m, n, k).
 
     A draw is the span of M(x) = sum_i v_i(x) X_i A_i + E(x). The coefficients A ~ N(0, B^-1) are shared
-    by all targets, and each entry of E is a draw of the scalar Gaussian process's posterior error. So
+    by all test points, and each entry of E is a draw of the scalar Gaussian process's posterior error. So
     paths are as smooth as the kernel, pass through the data, and have the model's MACG as marginals.
     Time and memory are linear in n. Where M nearly loses rank, a path makes a brief, large excursion.
 
@@ -24,7 +24,7 @@ class PosteriorSubspaceProcess(SubspaceDistribution):
         coefficient_root: R with R R' = B^-1, shape (kl, kl).
         error_covariance: The scalar process's posterior covariance, shape (m, m). It may be singular,
             or indefinite by rounding.
-        mean_coordinates: The top k eigenvectors of each target's covariance, shape (m, r, k). They
+        mean_coordinates: The top k eigenvectors of each test point's covariance, shape (m, r, k). They
             are needed only with a concentration other than 1.
         concentration: kappa. The first term of M is stretched by its square root along those vectors.
     """
@@ -69,12 +69,12 @@ class PosteriorSubspaceProcess(SubspaceDistribution):
 
     @property
     def standard_normal_shape(self) -> torch.Size:
-        """A matrix of k columns, with kl rows for the coefficients and n for each target's error."""
+        """A matrix of k columns, with kl rows for the coefficients and n for each test point's error."""
         m, n, k = self.event_shape
         return torch.Size((len(self.coefficient_root) + m * n, k))
 
     def from_standard_normal(self, z: Tensor) -> Tensor:
-        """Orthonormal bases of M at the targets, shape (..., m, n, k)."""
+        """Orthonormal bases of M at the test points, shape (..., m, n, k)."""
         m, n, k = self.event_shape
         for_coefficients, for_errors = z.split([len(self.coefficient_root), m * n], dim=-2)
         coefficients = (self.coefficient_root @ for_coefficients).unflatten(-2, (-1, k))
@@ -87,5 +87,5 @@ class PosteriorSubspaceProcess(SubspaceDistribution):
         return orthonormal_factor(error + torch.einsum("nr,...rk->...nk", self.global_basis, signal))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """Always raises ``NotImplementedError``: the joint law has no closed-form density."""
+        """Always raises ``NotImplementedError``: the joint distribution has no closed-form density."""
         raise NotImplementedError(NO_PATH_DENSITY)

@@ -22,12 +22,12 @@ FEWEST_DIRECTIONS = 40
 
 
 class PerturbedSubspace(SubspaceDistribution):
-    r"""The law of the span of :math:`M + \sigma s (I - P) D`, where P projects onto the span of M.
+    r"""The distribution of the span of :math:`M + \sigma s (I - P) D`, where P projects onto the span of M.
 
     The columns of D are independent Gaussians of unit expected length, mostly along the columns of F.
     For small sigma, s is :math:`|g|^{-\gamma}` over its median, for a standard Gaussian g. Weak
-    directions of M move most. As sigma grows, the law widens to the uniform one and no further: exactly
-    for lines and hyperplanes, and otherwise to an isotropic law with nearly its radii.
+    directions of M move most. As sigma grows, it widens to the uniform one and no further: exactly
+    for lines and hyperplanes, and otherwise to an isotropic distribution with nearly its radii.
 
     Args:
         centre: M, shape (..., n, k), with 0 < k < n.
@@ -37,10 +37,10 @@ class PerturbedSubspace(SubspaceDistribution):
         validate_args: Whether to check the values of the arguments, and of bases that are scored.
 
     Example:
-        >>> law = PerturbedSubspace(torch.eye(50, 1, dtype=torch.float64), scale=0.01)
-        >>> law.radius([0.5, 0.9]).numpy().round(3)
+        >>> lines = PerturbedSubspace(torch.eye(50, 1, dtype=torch.float64), scale=0.01)
+        >>> lines.radius([0.5, 0.9]).numpy().round(3)
         array([0.01 , 0.027])
-        >>> law.log_prob(law.sample((5,))).shape
+        >>> lines.log_prob(lines.sample((5,))).shape
         torch.Size([5])
     """
 
@@ -113,14 +113,14 @@ class PerturbedSubspace(SubspaceDistribution):
     def log_prob_in_coordinates(self, inside: Tensor, outside: Tensor) -> Tensor:
         """That of orthonormal bases, given as coordinates and the Gram matrices (..., k, k) of the rest."""
         spread, factor = self._spread()
-        rows = _ByLaw(spread.along, inside.shape[:-2])
+        rows = _ByMember(spread.along, inside.shape[:-2])
         return rows.scatter(
             log_density(spread.flat(), factor, rows.gather(inside, 2), rows.gather(outside, 2), self.n)
         )
 
     @property
     def mean(self) -> Tensor:
-        """An orthonormal basis of the span of M, shape (..., n, k). The law is symmetric about it."""
+        """An orthonormal basis of the span of M, shape (..., n, k): the centre of symmetry."""
         return self._lift(self._batched(orthonormal_factor(self.centre), 2))
 
     @property
@@ -148,19 +148,19 @@ class PerturbedSubspace(SubspaceDistribution):
 
     @torch.no_grad()
     def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:
-        """The probability of the smallest ball about the mean that holds ``bases``. It inverts the radius."""
+        """The probability of the smallest ball about the mean that contains ``bases`` (..., n, k)."""
         distance = torch.linalg.vector_norm(
             angles_between(self.mean, self._orthonormal(bases, "bases")), dim=-1
         )
         if transformed(distance):
             raise NotImplementedError("credible_level counts draws, so it has no derivatives or vmap rule.")
         sample = self._summary(lambda sample: sample.sort(-1).values, draws)
-        rows, count = _ByLaw(sample[..., 0], distance.shape), sample.shape[-1]
+        rows, count = _ByMember(sample[..., 0], distance.shape), sample.shape[-1]
         below = torch.searchsorted(sample.reshape(-1, count).contiguous(), rows.gather(distance, 0))
         return rows.scatter(below.to(sample.dtype) / count)
 
     def _summary(self, function: Callable[[Tensor], Tensor], draws: int | None) -> Tensor:
-        """Apply a function (c, draws) -> (c, j) to each law's sample of distances. Returns (..., j)."""
+        """Apply a function (c, draws) -> (c, j) to each batch member's sampled distances, giving (..., j)."""
         k, r = self.k, self.centre.shape[-2]
         draws = max(1280, 8192 // k) if draws is None else check_count(draws, "draws", 2, MOST_DRAWS)
         count = min(draws, max(FEWEST_DIRECTIONS, min(draws // k, 8 * draws // k**2)))
@@ -169,9 +169,9 @@ class PerturbedSubspace(SubspaceDistribution):
             (spread, factor), generator = self._spread(), np.random.default_rng(0)
             along = factor @ self._fixed(generator.standard_normal((count, self._width, k)))
             distances = Distances(along, self._fixed(compact_normals(generator, count, self.n, k, r)), draws)
-            flat, laws = spread.flat(), torch.arange(spread.along.numel(), device=factor.device)
+            flat, members = spread.flat(), torch.arange(spread.along.numel(), device=factor.device)
             result = map_chunks(
-                lambda i: function(distances(Spread(*(part[i] for part in flat)))), laws, 4 * k * draws
+                lambda i: function(distances(Spread(*(part[i] for part in flat)))), members, 4 * k * draws
             )
         return result.reshape(*spread.along.shape, -1)
 
@@ -179,12 +179,12 @@ class PerturbedSubspace(SubspaceDistribution):
         return torch.as_tensor(values, dtype=self._like.dtype, device=self._like.device)
 
 
-class _ByLaw:
-    """Arranges values, however they broadcast with a batch of laws, as one row a law."""
+class _ByMember:
+    """Arranges values, however they broadcast with a batch of distributions, as one row a member."""
 
-    def __init__(self, laws: Tensor, shape: torch.Size) -> None:
-        self.count, self.shape = laws.numel(), torch.broadcast_shapes(laws.shape, shape)
-        owner = torch.arange(self.count, device=laws.device).view(laws.shape)
+    def __init__(self, members: Tensor, shape: torch.Size) -> None:
+        self.count, self.shape = members.numel(), torch.broadcast_shapes(members.shape, shape)
+        owner = torch.arange(self.count, device=members.device).view(members.shape)
         self.order = owner.expand(self.shape).flatten().argsort(stable=True)
 
     def gather(self, values: Tensor, event_dim: int) -> Tensor:
@@ -197,10 +197,10 @@ class _ByLaw:
 
 
 class PerturbedSubspaceProcess(SubspaceDistribution):
-    """Laws at m points, tied into paths. The event shape is (m, n, k).
+    """Distributions at m points, tied into paths. The event shape is (m, n, k).
 
     A path has one random size s throughout, and each entry of its D is a Gaussian process. So it is as
-    smooth as that process and the centres are, and its marginals are the given laws.
+    smooth as that process and the centres are, and its marginals are the given distributions.
 
     Args:
         marginals: A :class:`PerturbedSubspace` of batch shape (m,).
@@ -235,5 +235,5 @@ class PerturbedSubspaceProcess(SubspaceDistribution):
         return self.marginals.from_standard_normal(torch.cat([size, errors], -2))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """Always raises ``NotImplementedError``: the joint law has no closed-form density."""
+        """Always raises ``NotImplementedError``: the joint distribution has no closed-form density."""
         raise NotImplementedError(NO_PATH_DENSITY)

@@ -15,12 +15,12 @@ USE_REPARAMETERISER = (
 )
 NO_PATH_DENSITY = (
     "Posterior paths have no closed-form density, and none at all at a training point. "
-    f"{USE_REPARAMETERISER} For the density at one target, use model(x).log_prob."
+    f"{USE_REPARAMETERISER} For the density at one test point, use model(x).log_prob."
 )
 
 
 class PriorSubspaceProcess(SubspaceDistribution):
-    """A law of subspaces at m points, each of them uniform, tied together by a correlation matrix."""
+    """Subspaces at m points, each uniformly distributed, and tied together by a correlation matrix."""
 
     support = subspace_paths
 
@@ -79,24 +79,24 @@ def covariance_root(covariance: Tensor) -> Tensor:
     root = _symmetric_root(covariance)
     wanted, reached = diagonal(covariance), root.square().sum(-1)
     alive = (wanted > 0) & (reached > 0)
-    # The inner selections keep the slope of the square root at zero out of the gradient.
+    # The inner selections keep the derivative of the square root at zero out of the gradient.
     ratio = torch.where(alive, wanted, 1.0) / torch.where(alive, reached, 1.0)
     return root * torch.where(alive, ratio.sqrt(), 0.0).unsqueeze(-1)
 
 
 def _symmetric_root(matrix: Tensor) -> Tensor:
-    """Its slope solves S dS + dS S = dK, in which no gap between eigenvalues appears."""
+    """Its derivative solves S dS + dS S = dK, in which no gap between eigenvalues appears."""
     # A sampler's wild step may give NaN, which must be rejected by the sampler and not raise here.
     values, vectors = torch.linalg.eigh(((matrix + matrix.mT) / 2).detach().nan_to_num(0.0, 0.0, 0.0))
     roots = values.clamp_min(0).sqrt()
 
-    def slope(change: Tensor) -> Tensor:
+    def derivative(change: Tensor) -> Tensor:
         sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
         rounding = torch.finfo(roots.dtype).eps ** 0.5 * roots[..., -1:, None]
         inner = vectors.mT @ (change + change.mT) @ vectors / 2
         return vectors @ (inner * torch.where(sums > rounding, 1 / sums, 0.0)) @ vectors.mT
 
-    return linearised(vectors * roots.unsqueeze(-2) @ vectors.mT + 0 * matrix.detach(), matrix, slope)
+    return linearised(vectors * roots.unsqueeze(-2) @ vectors.mT + 0 * matrix.detach(), matrix, derivative)
 
 
 def mix_points(root: Tensor, matrices: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The law of the distance from an MACG draw to the mean, at a cost free of n.
+"""The distribution of the distance from an MACG draw to the mean, at a cost free of n.
 
 In the eigenbasis of Sigma a draw is the span of Lambda^(1/2) Z. With the first k rows marked 1 and
 the rest 2, the tangents of its angles to the mean are the singular values of
@@ -47,8 +47,8 @@ def credible_level(
         ratio = _axis_ratio(variances, noise).unsqueeze(-1)
         return 2 / math.pi * torch.atan2(distance.sin(), ratio * distance.cos().clamp_min(0))
     levels = []
-    for targets, sample in _distance_samples(variances, noise, n, k, draws):
-        below = torch.searchsorted(sample.sort(-1).values.contiguous(), distance[targets].contiguous())
+    for members, sample in _distance_samples(variances, noise, n, k, draws):
+        below = torch.searchsorted(sample.sort(-1).values.contiguous(), distance[members].contiguous())
         levels.append(below.to(sample.dtype) / sample.shape[-1])
     return torch.cat(levels)
 
@@ -84,34 +84,34 @@ def _axis_ratio(variances: Tensor, noise: Tensor) -> Tensor:
 def _distance_samples(
     variances: Tensor, noise: Tensor, n: int, k: int, draws: int | None
 ) -> Iterator[tuple[slice, Tensor]]:
-    """Yield a range of targets and their sampled distances (targets, draws), in bounded memory."""
+    """Yield a slice of the batch and its sampled distances (members, draws), in bounded memory."""
     draws = draws or default_draws(k)
     check_memory((draws, k), "The draws", "Use fewer.", copies=6)
     r = max(k, variances.shape[-1])
     rows = r + min(k, n - r)
     spectrum = torch.nn.functional.pad(variances, (0, rows - variances.shape[-1])) + noise.unsqueeze(-1)
     spectrum = spectrum.double()
-    for targets in chunks(len(spectrum), draws // 4, spectrum.device):
-        scale, tail = spectrum[targets, :k].rsqrt(), spectrum[targets, k:]
+    for members in chunks(len(spectrum), draws // 4, spectrum.device):
+        scale, tail = spectrum[members, :k].rsqrt(), spectrum[members, k:]
         item_size = k * min(k, len(tail)) * max(tail.shape)
-        parts = _slopes(n, k, r, draws, spectrum.device)
-        pieces = [map_chunks(partial(_distances, scale, tail), slopes, item_size) for slopes in parts]
-        yield targets, torch.cat(pieces).mT.to(variances.dtype)
+        parts = _gaussian_ratios(n, k, r, draws, spectrum.device)
+        pieces = [map_chunks(partial(_distances, scale, tail), ratios, item_size) for ratios in parts]
+        yield members, torch.cat(pieces).mT.to(variances.dtype)
 
 
-def _distances(scale: Tensor, tail: Tensor, slopes: Tensor) -> Tensor:
-    """Shape (draws, m), from Lambda_1^(-1/2) (m, k), Lambda_2 (m, p) and the slopes (draws, p, k)."""
+def _distances(scale: Tensor, tail: Tensor, ratios: Tensor) -> Tensor:
+    """Shape (draws, m), from Lambda_1^(-1/2) (m, k), Lambda_2 (m, p) and Z_2 Z_1^-1 (draws, p, k)."""
     m, k = scale.shape
-    # Both forms give slopes' Lambda_2 slopes. The one with the smaller intermediate is taken.
+    # Both forms give ratios' Lambda_2 ratios. The one with the smaller intermediate is taken.
     if m < k:
-        square = (slopes.mT.unsqueeze(1) * tail.unsqueeze(-2)).flatten(1, 2).bmm(slopes)
+        square = (ratios.mT.unsqueeze(1) * tail.unsqueeze(-2)).flatten(1, 2).bmm(ratios)
     else:
-        square = tail @ (slopes.unsqueeze(-1) * slopes.unsqueeze(-2)).flatten(-2)
+        square = tail @ (ratios.unsqueeze(-1) * ratios.unsqueeze(-2)).flatten(-2)
     square = square.view(-1, m, k, k) * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
     return torch.linalg.vector_norm(torch.linalg.eigvalsh(square).clamp_min(1e-300).sqrt().atan(), dim=-1)
 
 
-def _slopes(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[Tensor]:
+def _gaussian_ratios(n: int, k: int, r: int, draws: int, device: torch.device) -> Iterator[Tensor]:
     """Yield Z_2 Z_1^-1 for some draws at a time, with the n - r rows of noise reduced to at most k."""
     generator, index = np.random.default_rng(0), np.arange(k)
     # Z_1 enters through its triangular factor, whose last pivots make the heavy tail, so they are stratified.

@@ -18,7 +18,7 @@ class SubspaceReparam(Reparam):
     prior is more concentrated than the likelihood. An observed site is left as it is.
 
     ``init_to_value`` on ``name`` is followed for :class:`GrassmannUniform` and
-    :class:`LatentSubspaceProcess`. For other laws Pyro warns, and starts from a draw of the prior.
+    :class:`LatentSubspaceProcess`. For other distributions Pyro warns, and starts from a draw of the prior.
 
     Example:
         >>> from gps_torch.distributions import GrassmannUniform
@@ -34,25 +34,27 @@ class SubspaceReparam(Reparam):
         name, value = msg["name"], msg["value"]
         if msg["is_observed"]:
             return {"fn": msg["fn"], "value": value, "is_observed": True}
-        law, event_dim = private_names.unwrap(self, msg["fn"])
-        if not isinstance(law, SubspaceDistribution):
+        prior, event_dim = private_names.unwrap(self, msg["fn"])
+        if not isinstance(prior, SubspaceDistribution):
             raise ValueError(
                 f"SubspaceReparam needs a distribution from gps_torch.distributions, but the site "
-                f"{name!r} has a {type(law).__name__}. Leave that site out of the config."
+                f"{name!r} has a {type(prior).__name__}. Leave that site out of the config."
             )
-        shape = law.standard_normal_shape
-        gaussian = Normal(law._like.new_zeros(()), law._like.new_ones(()), validate_args=False)
-        own_dims = event_dim - law.event_dim + len(shape)
-        noise_law = Independent(gaussian.expand(law.batch_shape + shape), own_dims, validate_args=False)
+        shape = prior.standard_normal_shape
+        gaussian = Normal(prior._like.new_zeros(()), prior._like.new_ones(()), validate_args=False)
+        own_dims = event_dim - prior.event_dim + len(shape)
+        standard_normal = Independent(
+            gaussian.expand(prior.batch_shape + shape), own_dims, validate_args=False
+        )
 
         # A value at a latent site comes from an initialiser, and Pyro marks those of its default ones.
         chosen = value is not None and private_names.is_chosen_start(value)
-        start = law.to_standard_normal(value) if value is not None and chosen else None
-        z = pyro.sample(f"{name}_normal", noise_law, obs=start, infer={"is_observed": False})
+        start = prior.to_standard_normal(value) if value is not None and chosen else None
+        z = pyro.sample(f"{name}_normal", standard_normal, obs=start, infer={"is_observed": False})
         if value is not None and not private_names.is_chosen_start(z):
             # Most defaults put the Gaussian at zero, where its span has no gradient.
             z.normal_()
         if value is None or start is None:
-            value = law.from_standard_normal(first_order(z, NO_LAPLACE))
+            value = prior.from_standard_normal(first_order(z, NO_LAPLACE))
         fn = Delta(value, event_dim=event_dim, validate_args=False).mask(False)
         return {"fn": fn, "value": value, "is_observed": True}

@@ -1,4 +1,4 @@
-"""The joint law of Zhang, Mak and Dunson: each subspace is predicted from those before it."""
+"""The joint distribution of Zhang, Mak and Dunson: each subspace is predicted from those before it."""
 
 import torch
 from torch import Tensor

@@ -49,7 +49,7 @@ class GaussianLift(Transform):
     """The map from a free matrix Z (..., n, k) to an orthonormal basis of its span.
 
     Many matrices share a span, so this is no bijection. It serves as one because a standard Gaussian
-    Z has a uniform span: if p is a density relative to the uniform law, then p(span Z) N(Z; 0, I) is a
+    Z has a uniform span: for a density p relative to the uniform distribution, p(span Z) N(Z; 0, I) is a
     density of Z whose span follows p. So log N(Z; 0, I) takes the place of the log-Jacobian. With zero
     there, the scale of Z would have no proper posterior and the ELBO no upper bound.
     """

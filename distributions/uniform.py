@@ -10,7 +10,7 @@ from gps_torch.linalg.dense import orthonormal_factor
 
 
 class GrassmannUniform(SubspaceDistribution):
-    """The law of k-dimensional subspaces of n-space that no rotation changes: MACG with Sigma = I.
+    """The rotation-invariant distribution of k-dimensional subspaces of n-space: MACG with Sigma = I.
 
     It is the reference measure of every density in this package, so its own log-density is zero.
 

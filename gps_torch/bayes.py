@@ -91,7 +91,7 @@ class HyperparameterModel:
         return torch.where(total.isnan(), -math.inf, total)
 
     def evaluate(self, values: Mapping[str, Tensor], function: Callable[[], Result]) -> Result:
-        """Call ``function`` as if the model held these values of the sites, differentiably."""
+        """Call ``function`` as if the model had these values of the sites, differentiably."""
         return redirected(
             self.model, {site.raw_name: site.raw(values[site.name]) for site in self.sites}, function
         )

@@ -12,7 +12,7 @@ def calibrate(model: AnyModel) -> AnyModel:
 
     The mean does not change. Call this again after the kernel or the data change. The paper's posterior
     ranks errors well but is far too wide, so its k leading principal variances are multiplied by
-    ``model.concentration``, kappa >= 1. It still widens to the uniform law far from the data.
+    ``model.concentration``, kappa >= 1. It still widens to the uniform distribution far from the data.
 
     Warns:
         UserWarning: If the posterior is too narrow even at kappa = 1.

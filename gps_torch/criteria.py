@@ -201,7 +201,7 @@ class ModifiedMarginalLikelihood(Criterion):
 
 
 class SequentialLikelihood(Criterion):
-    """The log-density of the data under the paper's joint law. It depends on the order of the points."""
+    """The paper's joint log-density of the data. It depends on the order of the points."""
 
     model_class, _example = _Gram, "SubspaceGP"
 

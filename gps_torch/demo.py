@@ -107,7 +107,7 @@ def run(problem: problems.Problem, train_x: Tensor, test_x: Tensor, k: int) -> R
 def describe(results: Results) -> str:
     """What the demo prints."""
 
-    def held(name: str) -> str:
+    def tally(name: str) -> str:
         errors, bounds = results.checks[name]
         return (
             f"hold {int((errors <= bounds).sum())} of the {len(errors)}, at a median of {bounds.median():.2g}"
@@ -115,12 +115,12 @@ def describe(results: Results) -> str:
 
     lines = ["\nSubspaces: mean distance from the true POD subspace at unseen parameters, in radians"]
     for name, errors in results.distances.items():
-        balls = f"   its 90% balls {held(name)}" if name in results.checks else ""
+        balls = f"   its 90% balls {tally(name)}" if name in results.checks else ""
         lines.append(f"  {name:<24}{errors.mean():>10.3f}{balls}")
     if "fields" in results.checks:
         lines += [
             "\nFields, from the snapshots alone: mean relative error",
-            f"  {SNAPSHOT:<24}{results.checks['fields'][0].mean():>10.1e}   its 90% bounds {held('fields')}",
+            f"  {SNAPSHOT:<24}{results.checks['fields'][0].mean():>10.1e}   its 90% bounds {tally('fields')}",
         ]
     lines += [
         "\nReduced models of order k: relative L2 error of the states",

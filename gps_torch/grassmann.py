@@ -139,7 +139,7 @@ def _arc_over_sine(cosine: Tensor) -> Tensor:
     return 1 / torch.sinc(torch.acos(cosine.clamp_max(1)) / math.pi)
 
 
-def _arc_over_sine_slope(cosine: Tensor) -> Tensor:
+def _arc_over_sine_derivative(cosine: Tensor) -> Tensor:
     gap = 1 - cosine
     series = -(1 / 3 + 4 * gap / 15 + 6 * gap**2 / 35)
     near_one = gap < torch.finfo(cosine.dtype).eps ** 0.25
@@ -147,16 +147,16 @@ def _arc_over_sine_slope(cosine: Tensor) -> Tensor:
 
 
 def _stretch_to_arcs(overlap: Tensor) -> Tensor:
-    """U cos(t) V' -> U (t / sin t) V'. Divided differences keep its slope finite at equal angles."""
+    """U cos(t) V' -> U (t / sin t) V'. Divided differences keep its derivative finite at equal angles."""
     u, cosines, vh = torch.linalg.svd(overlap.detach())
 
-    def slope(change: Tensor) -> Tensor:
+    def derivative(change: Tensor) -> Tensor:
         rounding = torch.finfo(cosines.dtype).eps
         row, column = cosines.unsqueeze(-1), cosines.unsqueeze(-2)
         f_row, f_column = _arc_over_sine(row), _arc_over_sine(column)
         stretch = torch.where(
             (row - column).abs() < rounding ** (1 / 3),
-            _arc_over_sine_slope((row + column) / 2),
+            _arc_over_sine_derivative((row + column) / 2),
             (f_row - f_column) / (row - column),
         )
         turn = (f_row + f_column) / (row + column).clamp_min(rounding)
@@ -164,4 +164,4 @@ def _stretch_to_arcs(overlap: Tensor) -> Tensor:
         inner = u.mT @ change @ vh.mT
         return u @ (stretch * (inner + inner.mT) + turn * (inner - inner.mT)) @ vh / 2
 
-    return linearised(u * _arc_over_sine(cosines).unsqueeze(-2) @ vh, overlap, slope)
+    return linearised(u * _arc_over_sine(cosines).unsqueeze(-2) @ vh, overlap, derivative)

@@ -115,7 +115,7 @@ def heat_blocks(n: int = 900) -> Problem:
 
     def conduction(right: bool, top: bool) -> Sparse:
         inside = (((x > 0.5) == right) & ((y > 0.5) == top)).astype(float)
-        # A link between two nodes belongs to the block by the share of its ends that lie there.
+        # A link between two nodes belongs to the block by the fraction of its ends that lie there.
         return -sum(g.T @ sp.diags_array(abs(g) @ inside / abs(g).sum(axis=1)) @ g for g in (dx, dy))
 
     blocks = [(True, False), (False, True), (True, True)]

@@ -29,15 +29,15 @@ def select_next(model: Model, candidates: Array, count: int = 1) -> Tensor:
     model = check_model(model).trial()
     points = model.points(candidates, "candidates")
     count = check_count(count, "count", 1, len(points))
-    radii = model.doubt(points)
+    radii = model.predictive_uncertainty(points)
     picks = radii.argmax(0, keepdim=True)
     while len(picks) < count:
-        radii = radii * _remaining_share(model, points, picks)
+        radii = radii * _deviation_ratio(model, points, picks)
         picks = torch.cat([picks, radii.index_fill(0, picks, -1).argmax(0, keepdim=True)])
     return picks
 
 
-def _remaining_share(model: Model, points: Tensor, picks: Tensor) -> Tensor:
+def _deviation_ratio(model: Model, points: Tensor, picks: Tensor) -> Tensor:
     """Each point's predictive deviation after the last pick, over that before it, shape (m,)."""
     distances = model.distances(points[picks[-1:]])[0]
     near = model.used_points[distances.topk(min(NEIGHBORS, len(distances)), largest=False).indices]

@@ -1,4 +1,4 @@
-"""Weights that interpolate between the training points nearest to a target."""
+"""Weights that interpolate between the training points nearest to a test point."""
 
 from typing import Literal, TypeAlias, get_args
 
@@ -30,7 +30,7 @@ class Design:
 
 
 class NeighborWeights:
-    """For each target, its nearest training point and interpolation weights on the few nearest.
+    """For each test point, its nearest training point and interpolation weights on the few nearest.
 
     Args:
         train_x: Training points, shape (l, d).
@@ -55,17 +55,17 @@ class NeighborWeights:
 
     def __call__(self, test_x: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest point (m,), and weights (m, l) that sum to one and vanish off the neighbours."""
-        points, targets = self.design.points, self.design.box(test_x)
-        # Rounded, so that a target midway between two points does not choose by its last bit.
-        order = distances(targets.detach(), points).round(decimals=12).argsort(dim=-1, stable=True)
+        points, test_points = self.design.points, self.design.box(test_x)
+        # Rounded, so that a test point midway between two points does not choose by its last bit.
+        order = distances(test_points.detach(), points).round(decimals=12).argsort(dim=-1, stable=True)
         if self.scheme == "linear":
             values, rank = points[:, 0].sort()
-            above = torch.searchsorted(values, targets[:, 0].contiguous()).clamp(1, len(points) - 1)
+            above = torch.searchsorted(values, test_points[:, 0].contiguous()).clamp(1, len(points) - 1)
             chosen = torch.stack([rank[above - 1], rank[above]], dim=-1)
         else:
             chosen = order[:, : self.neighbors]
         local = (_radial if self.scheme == "rbf" and self.neighbors > 1 else _lagrange)(
-            points[chosen], targets
+            points[chosen], test_points
         )
         weights = local.new_zeros(order.shape).scatter(1, chosen, local)
         # Radial weights do not sum to one. The nearest point takes up the rest, which amounts to
@@ -78,17 +78,17 @@ def distances(x: Tensor, y: Tensor) -> Tensor:
     return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def _lagrange(nodes: Tensor, targets: Tensor) -> Tensor:
+def _lagrange(nodes: Tensor, test_points: Tensor) -> Tensor:
     x = nodes[..., 0]
     same = torch.eye(x.shape[-1], dtype=torch.bool, device=x.device)
     gaps = torch.where(same, 1.0, x.unsqueeze(-1) - x.unsqueeze(-2))
-    return torch.where(same, 1.0, (targets[:, :1] - x).unsqueeze(-2) / gaps).prod(-1)
+    return torch.where(same, 1.0, (test_points[:, :1] - x).unsqueeze(-2) / gaps).prod(-1)
 
 
-def _radial(nodes: Tensor, targets: Tensor) -> Tensor:
+def _radial(nodes: Tensor, test_points: Tensor) -> Tensor:
     width = (nodes.amax(-2) - nodes.amin(-2)).amax(-1)[:, None, None]
 
     def basis_function(others: Tensor) -> Tensor:
         return ((nodes.unsqueeze(-2) - others.unsqueeze(-3)).square().sum(-1) + width / 10) ** 0.25
 
-    return torch.linalg.solve(basis_function(nodes), basis_function(targets.unsqueeze(-2))).squeeze(-1)
+    return torch.linalg.solve(basis_function(nodes), basis_function(test_points.unsqueeze(-2))).squeeze(-1)

@@ -84,8 +84,8 @@ class Site:
             value = value if tracked else value.detach().requires_grad_()
             subject = redirected(self.model, {self.raw_name: self.raw(value)}, self.subject)
             stated = self.prior.transform(subject)
-            (slope,) = torch.autograd.grad(stated.sum(), value, create_graph=tracked)
-        density = self.prior.log_prob(subject).sum() + slope.abs().log().sum()
+            (derivative,) = torch.autograd.grad(stated.sum(), value, create_graph=tracked)
+        density = self.prior.log_prob(subject).sum() + derivative.abs().log().sum()
         return density if tracked else density.detach()
 
 
@@ -132,8 +132,8 @@ def _parameter_of(model: Model, subject: Callable[[], Tensor]) -> tuple[str, Ten
         stated = redirected(model, trial, subject)
         if not stated.requires_grad:
             return None
-        slopes = torch.autograd.grad(stated.sum(), list(trial.values()), allow_unused=True)
-    used = [entry for entry, slope in zip(parameters, slopes, strict=True) if slope is not None]
+        gradients = torch.autograd.grad(stated.sum(), list(trial.values()), allow_unused=True)
+    used = [entry for entry, derivative in zip(parameters, gradients, strict=True) if derivative is not None]
     if len(used) != 1 or used[0][1].numel() != stated.numel():
         return None
     name, raw, constraint = used[0]

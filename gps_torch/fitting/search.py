@@ -79,9 +79,9 @@ class Search:
         unit = float(np.median(self.seen) - offset) or abs(offset) or 1.0
 
         def scaled(position: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
-            value, slope = self.evaluate(position[self.leaders], gradient=True)
-            slope = np.bincount(self.leaders, slope, len(slope)).astype(float)
-            return ((value - offset) / unit, slope / unit) if math.isfinite(value) else (1e3, 0 * position)
+            value, grad = self.evaluate(position[self.leaders], gradient=True)
+            grad = np.bincount(self.leaders, grad, len(grad)).astype(float)
+            return ((value - offset) / unit, grad / unit) if math.isfinite(value) else (1e3, 0 * position)
 
         limits = {"maxfun": 20 + 10 * len(self.best), "maxls": 6, "ftol": 1e-6, "gtol": 1e-4}
         limited = list(zip(self.low, self.high, strict=True))
@@ -94,8 +94,8 @@ class Search:
         if not chosen.any():
             return False
         start, low, width = self.best.copy(), self.low[chosen], (self.high - self.low)[chosen]
-        for share in np.linspace(0, 1, int(np.clip(4 * width.max(), 11, 21))):
-            start[chosen] = low + share * width
+        for fraction in np.linspace(0, 1, int(np.clip(4 * width.max(), 11, 21))):
+            start[chosen] = low + fraction * width
             self.evaluate(start)
         return True
 
@@ -119,13 +119,13 @@ class Search:
     ) -> tuple[float, NDArray[np.float64]]:
         """The loss, which is infinite where it cannot be computed, and its gradient if asked for."""
         trial = torch.tensor(position, device=self.model.device, requires_grad=gradient)
-        value, slope = math.inf, np.zeros_like(position)
+        value, grad = math.inf, np.zeros_like(position)
         try:
             with torch.set_grad_enabled(gradient):
                 loss = -self.trial.call(self.raw_values(trial), Criterion.__call__)
                 value = float(loss.detach())
                 if loss.requires_grad and math.isfinite(value):
-                    slope = _flat(list(torch.autograd.grad(loss, trial, materialize_grads=True)))
+                    grad = _flat(list(torch.autograd.grad(loss, trial, materialize_grads=True)))
         except torch.linalg.LinAlgError:
             value = math.inf
         if math.isfinite(value):
@@ -134,7 +134,7 @@ class Search:
                 self.lowest, self.best = value, position.copy()
         self.bar.set_postfix_str(f"best {-self.lowest:.6g}", refresh=False)
         self.bar.update()
-        return value, np.nan_to_num(slope, nan=0.0, posinf=0.0, neginf=0.0)
+        return value, np.nan_to_num(grad, nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def _flat(tensors: list[Tensor]) -> NDArray[np.float64]:

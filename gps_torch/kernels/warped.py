@@ -19,7 +19,7 @@ UNSIGNED_SPREAD = 10.0
 """A parameter that is not positive is shifted so that its range is this many times its least value."""
 
 WIDEST_SPREAD = 1e12
-"""A least value below this share of the range is rounding. No target is more box widths away, either."""
+"""A minimum below this fraction of the range is rounding. Its inverse caps distances, in box widths."""
 
 SHORT_LENGTHSCALE = 1.35
 """The limit of the cautious search. With longer ones, a likelihood can reward poles between the points."""
@@ -29,11 +29,11 @@ def warp(unit: Tensor, spread: Tensor, power: Tensor) -> Tensor:
     """The Box-Cox transform of 1 + spread * unit, scaled to keep 0 and 1, and continued beyond them.
 
     The continuation starts as the tangent. Where that is flat, it bends towards a slope of 1, so that a
-    target far outside the box is far from the data under every power.
+    test point far outside the box is far from the data under every power.
     """
     inside = unit.clamp(0, 1)
     beyond = (unit - inside).clamp(-WIDEST_SPREAD, WIDEST_SPREAD)
-    # Stepping off the removable singularity at 0 keeps the slope in the power, which a branch would lose.
+    # Stepping off the removable singularity at 0 keeps the derivative in the power. A branch would lose it.
     power = torch.where(power.abs() < 1e-8, power + 2e-8, power)
     logs, total = torch.log1p(spread * inside), torch.expm1(power * torch.log1p(spread))
     slope = power * spread * torch.exp((power - 1) * logs) / total
@@ -43,7 +43,7 @@ def warp(unit: Tensor, spread: Tensor, power: Tensor) -> Tensor:
 
 def blend(squared: Tensor, roughness: Tensor) -> Tensor:
     """(RBF + roughness * Matern-3/2) / (1 + roughness), at squared distances."""
-    # The root has no slope at 0, so the series stands in there. It is exact to rounding.
+    # The root has no derivative at 0, so the series stands in there. It is exact to rounding.
     near = squared < 1e-12
     root = (3 * torch.where(near, 1.0, squared)).sqrt()
     matern = torch.where(near, 1 - 1.5 * squared, (1 + root) * torch.exp(-root))
@@ -51,7 +51,7 @@ def blend(squared: Tensor, roughness: Tensor) -> Tensor:
 
 
 class WarpedKernel(Kernel):
-    r"""An RBF kernel with a share of Matern-3/2, on a learned Box-Cox warp of each parameter.
+    r"""A mixture of an RBF and a Matern-3/2 kernel, on a learned Box-Cox warp of each parameter.
 
     .. math::
         k = \frac{e^{-\rho^2 / 2} + \alpha (1 + \sqrt3 \rho) e^{-\sqrt3 \rho}}{1 + \alpha}, \qquad
@@ -136,7 +136,7 @@ class WarpedKernel(Kernel):
 
     @property
     def lengthscale(self) -> Tensor:
-        """Shape (1, d), as shares of the warped ranges."""
+        """Shape (1, d), as fractions of the warped ranges."""
         return self.raw_lengthscale_constraint.transform(self.raw_lengthscale)
 
     @lengthscale.setter
@@ -174,7 +174,7 @@ class WarpedKernel(Kernel):
     def correlation(self, first: Tensor, second: Tensor) -> Tensor:
         """The kernel between points (..., l, d) and (..., m, d), as a plain tensor (..., l, m)."""
         if second is not first and first.shape[:-2] == second.shape[:-2]:
-            # One pass for both: at a single target, the count of operations is all that costs.
+            # One pass warps both, since at a single test point the number of operations sets the cost.
             both = self._scaled(torch.cat([first, second], -2))
             rows, columns = both.split([first.shape[-2], second.shape[-2]], -2)
         else:

@@ -54,9 +54,9 @@ def first_order(tensor: Tensor, message: str = FIRST_ORDER) -> Tensor:
     return _FirstOrder.apply(tensor, message, inner is tensor)
 
 
-def linearised(value: Tensor, argument: Tensor, slope: Callable[[Tensor], Tensor]) -> Tensor:
+def linearised(value: Tensor, argument: Tensor, derivative: Callable[[Tensor], Tensor]) -> Tensor:
     """A ``value`` computed without derivatives, given the linear map from changes in ``argument``."""
-    return value + slope(first_order(argument) - argument.detach()) if tracked(argument) else value
+    return value + derivative(first_order(argument) - argument.detach()) if tracked(argument) else value
 
 
 def first_order_only(backward: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -30,7 +30,7 @@ def plot_field(
     centred: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each target's field at one time, along its rows, with a pointwise band.
+    """Each test point's field at one time, along its rows, with a pointwise band.
 
     For a cut through a mesh, pass ``prediction.at(rows)``, and where those rows lie as ``positions``.
 

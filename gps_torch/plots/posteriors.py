@@ -88,7 +88,7 @@ def plot_errors(
 def plot_coverage(
     posterior: MACG | PosteriorMixture, truth: Array, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The share of true subspaces inside the credible ball, against the ball's probability.
+    """The coverage of the credible balls, against their credible level.
 
     Above the diagonal the balls are too wide, and under it too narrow.
 
@@ -102,7 +102,7 @@ def plot_coverage(
     ax = ax or new_axes()
     ax.step(np.r_[0, levels, 1], np.r_[np.linspace(0, 1, len(levels) + 1), 1], where="post", label=label)
     ax.axline((0, 0), (1, 1), color="0.4", linestyle=":", linewidth=1)
-    ax.set(xlabel="probability of the ball", ylabel="share covered")
+    ax.set(xlabel="credible level", ylabel="fraction covered")
     if label:
         ax.legend()
     return ax

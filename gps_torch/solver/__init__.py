@@ -1,1 +1,1 @@
-"""The k leading eigenpairs of the paper's covariance, for many targets at once, and their gradient."""
+"""The k leading eigenpairs of the paper's covariance, for many test points at once, and their gradient."""

@@ -92,7 +92,7 @@ class Space:
         half = whiten.bmm(self._projected).bmm(whiten.mT)
         projected = half.add(half.mT).neg_()
         tail = diagonal(projected)[:, -self.a[0].shape[-2] :].abs().amax(-1, keepdim=True)
-        slack = torch.add(self.pencil.rounding, tail, alpha=tuning.TAIL_SHARE).mul_(0.5)
+        slack = torch.add(self.pencil.rounding, tail, alpha=tuning.TAIL_FRACTION).mul_(0.5)
         values, vectors = torch.linalg.eigh(projected.nan_to_num_(0, 0, 0))
         return values.neg_(), vectors.mT.bmm(whiten), slack.where(factored.unsqueeze(-1), torch.nan)
 

@@ -54,7 +54,7 @@ POWER = Attempt(torch.float32, 1)
 
 @dataclass(frozen=True, eq=False)
 class SignalSolver:
-    """What all targets share. None of it carries a gradient.
+    """What all test points share. None of it carries a gradient.
 
     Attributes:
         columns: C and G.
@@ -97,9 +97,9 @@ class SignalSolver:
         return [Attempt(torch.float32, blocks), *careful]
 
     def forward_attempts(self, count: int, leave_out: bool) -> list[Attempt]:
-        """The same for ``count`` eigenproblems. For a few targets, the calls cost more than the products."""
+        """The same for ``count`` eigenproblems. For a few test points, calls cost more than products."""
         attempts = self.attempts(leave_out)
-        few = count <= tuning.FEW_TARGETS and len(self.gram) <= tuning.FEW_TARGETS_SIZE
+        few = count <= tuning.FEW_POINTS and len(self.gram) <= tuning.FEW_POINTS_SIZE
         return [POWER, *attempts[1:]] if few and not (leave_out or self.small) else attempts
 
     @cached_property
@@ -129,12 +129,12 @@ class SignalSolver:
         pencil = self.pencil(weights, folds)
         rough = self.rounded(pencil, attempt)
         if attempt == POWER:
-            start = self._target_start(rough, wide_block_size(self.k))[2]
+            start = self._common_start(rough, wide_block_size(self.k))[2]
             a, b, converged = iterate_subspace(pencil, rough, start, self.k, self.tolerance)
         else:
             space = Space(rough, attempt.blocks * block_size(self.k))
             if folds is None:
-                space.start(*self._target_start(rough, block_size(self.k)))
+                space.start(*self._common_start(rough, block_size(self.k)))
             else:
                 space.extend(self._fold_start(rough, folds))
             a, b, converged = leading_subspace(pencil, space, self.k, self.tolerance)
@@ -148,15 +148,15 @@ class SignalSolver:
         inverses, rotation = torch.linalg.eigh(whiten.bmm(metric).bmm(whiten.mT).nan_to_num_(0, 0, 0))
         return rotation.mT.bmm(whiten).bmm(rows), inverses.reciprocal_(), converged & factored
 
-    def _target_start(self, pencil: Pencil, p: int) -> tuple[Tensor, Tensor, Tensor]:
-        """One start for all targets: a, B a and D G D a. G D a is linear in v, so its parts are kept."""
+    def _common_start(self, pencil: Pencil, p: int) -> tuple[Tensor, Tensor, Tensor]:
+        """One start for all test points: a, B a and D G D a. G D a is linear in v, so its parts are kept."""
         scale = pencil.scale
         if (scale.dtype, p) not in self._starts:
             a, b = (part.to(scale.dtype) for part in self._smoothest(p))
-            shares = a.unflatten(-1, (-1, self.k)).transpose(0, 1)
+            blocks = a.unflatten(-1, (-1, self.k)).transpose(0, 1)
             parts = None
             if self.k >= tuning.WIDE_K:
-                parts = pencil.map_gram(lambda gram: shares @ self._block_rows(gram)).flatten(1)
+                parts = pencil.map_gram(lambda gram: blocks @ self._block_rows(gram)).flatten(1)
             self._starts[scale.dtype, p] = a, b, parts
         a, b, parts = self._starts[scale.dtype, p]
         if parts is None:
@@ -167,7 +167,7 @@ class SignalSolver:
         """Images that start each fold from the subspace that it leaves out."""
         own = pencil.map_gram(lambda gram: self._block_rows(gram)[folds])
         image = torch.nn.functional.pad(own, (0, 0, 0, block_size(self.k) - self.k))
-        return image.add_(self._random_images.to(own), alpha=tuning.RANDOM_SHARE).mul_(pencil.scale)
+        return image.add_(self._random_images.to(own), alpha=tuning.RANDOM_WEIGHT).mul_(pencil.scale)
 
     @cached_property
     def _in_float32(self) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
@@ -193,13 +193,13 @@ class SignalSolver:
         vectors = random = fixed_normals(p, len(self.gram), self.gram.device).mT
         for _ in range(tuning.SMOOTHING_STEPS):
             vectors = orthonormal_factor(self.inverse @ vectors)
-        image = vectors + tuning.RANDOM_SHARE * random
+        image = vectors + tuning.RANDOM_WEIGHT * random
         whitened = orthonormal_factor(torch.linalg.solve_triangular(self.tril, image, upper=False))
         a = torch.linalg.solve_triangular(self.tril.mT, whitened, upper=True)
         return a.mT.contiguous(), (self.tril @ whitened).mT.contiguous()
 
     def chunks(self, count: int) -> list[slice]:
-        """Cut the targets into batches that fit in cache, yet make the products with G efficient."""
+        """Cut the test points into batches that fit in cache, yet make the products with G efficient."""
         width = min(len(self.gram), tuning.CACHED_COLUMNS)
         return chunks(count, width * block_size(self.k) * 2, self.gram.device)
 
@@ -207,7 +207,7 @@ class SignalSolver:
 def iterate(
     solver: Callable[[], SignalSolver], weights: Tensor, correlation_inverse: Tensor, leave_out: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Eigenvectors (m, r, k), eigenvalues (m, k), and which targets converged (m,).
+    """Eigenvectors (m, r, k), eigenvalues (m, k), and which test points converged (m,).
 
     Args:
         solver: Returns the solver. The backward pass calls it again, so it need not be kept in memory.

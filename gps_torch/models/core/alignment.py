@@ -38,8 +38,8 @@ def most_probable(tril: Tensor, k: int) -> Tensor:
 
 def updated(tril: Tensor, old: Tensor) -> Tensor:
     """A near enough for a search's score, in a few steps from the solution for another kernel."""
-    # The old A may be rough under the new kernel. Its slopes give one that is smooth, at the right size.
-    start = (len(tril) / old.shape[-1]) ** 0.5 * orthonormal_factor(_pull(tril, _slopes(old)))
+    # The old A may be rough under the new kernel. Its gradients give a smooth one of the right size.
+    start = (len(tril) / old.shape[-1]) ** 0.5 * orthonormal_factor(_pull(tril, _block_gradients(old)))
     return ascend(tril, start, LOOSE, FEW_STEPS)
 
 
@@ -48,7 +48,7 @@ def ascend(tril: Tensor, whitened: Tensor, tolerance: float, steps: int = MOST_S
     step, previous, length = torch.zeros_like(whitened), whitened, whitened.new_full((), 0.5)
     for count in range(steps):
         coefficients = _unwhiten(tril, whitened)
-        gradient = _pull(tril, _slopes(coefficients)) - whitened
+        gradient = _pull(tril, _block_gradients(coefficients)) - whitened
         size = torch.linalg.matrix_norm(gradient, keepdim=True)
         if not plain(size > tolerance).any():
             break
@@ -84,14 +84,14 @@ class _InverseCurvature(torch.autograd.Function):
     def forward(change: Tensor, tril: Tensor, coefficients: Tensor) -> Tensor:
         if not plain(change).any():
             return torch.zeros_like(change)
-        slopes, whitened = _blocks(_slopes(coefficients)), tril.mT @ coefficients
+        gradients, whitened = _blocks(_block_gradients(coefficients)), tril.mT @ coefficients
         direction = residual = _pull(tril, change)
         solution, square = torch.zeros_like(residual), _dot(residual, residual)
-        goal, l = TIGHT**2 * square, slopes.shape[-3]
+        goal, l = TIGHT**2 * square, gradients.shape[-3]
         for _ in range(MOST_STEPS):
             if not plain(active := square > goal).any():
                 break
-            bent = (slopes @ _blocks(_unwhiten(tril, direction)).mT @ slopes).flatten(-3, -2)
+            bent = (gradients @ _blocks(_unwhiten(tril, direction)).mT @ gradients).flatten(-3, -2)
             # The free turn has no curvature, so it is given some.
             turn = whitened.mT @ direction
             product = direction + _pull(tril, bent) + whitened @ (turn - turn.mT) / (2 * l)
@@ -135,8 +135,8 @@ def _relaxed(tril: Tensor, whitened: Tensor, k: int) -> Tensor:
     whitened = torch.nn.functional.normalize(whitened, dim=0) * (len(tril) / whitened.shape[-1]) ** 0.5
     for step in range(60):
         blocks = _unwhiten(tril, whitened).unflatten(0, (-1, k))
-        slopes = torch.linalg.solve_ex(blocks @ blocks.mT, blocks).result.flatten(0, 1)
-        whitened = ((whitened + _pull(tril, slopes)) / 2).nan_to_num(0.0, 0.0, 0.0)
+        gradients = torch.linalg.solve_ex(blocks @ blocks.mT, blocks).result.flatten(0, 1)
+        whitened = ((whitened + _pull(tril, gradients)) / 2).nan_to_num(0.0, 0.0, 0.0)
         if step > 20:
             whitened = whitened @ torch.linalg.eigh(whitened.mT @ whitened).eigenvectors
             whitened[:, :-k] *= (80 - step) / 60
@@ -147,7 +147,7 @@ def _blocks(matrix: Tensor) -> Tensor:
     return matrix.unflatten(-2, (-1, matrix.shape[-1]))
 
 
-def _slopes(coefficients: Tensor) -> Tensor:
+def _block_gradients(coefficients: Tensor) -> Tensor:
     """The gradient of :func:`log_determinants`: the A_i^-T."""
     return torch.linalg.inv_ex(_blocks(coefficients)).inverse.mT.flatten(-3, -2)
 

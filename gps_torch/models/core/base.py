@@ -11,6 +11,7 @@ from torch import Tensor
 from gps_torch.inputs import Array, column_names
 from gps_torch.kernels.search_plan import Candidate, Plan
 from gps_torch.linalg.autograd import transformed
+from gps_torch.models.aliases import Aliased
 from gps_torch.models.core.correlation import adapt_kernel
 from gps_torch.models.core.kriging import Kriging
 from gps_torch.models.core.mixture import PosteriorMixture
@@ -26,14 +27,14 @@ class Folds(Protocol):
         """How far each lies from its prediction, shape (folds,)."""
 
 
-class Model(ScalarGP, ABC):
-    """The scalar process, with data at its points. A subclass calls :meth:`hold`, and writes the rest.
+class Model(ScalarGP, Aliased, ABC):
+    """The scalar process, with data at its points. A subclass passes them to :meth:`store_data`.
 
     A call returns the :meth:`prior` in train mode, and the :meth:`posterior` in eval mode.
 
     Attributes:
         data: Never changed, so that copies share it. It has ``coordinates`` (l, ...) in a global
-            ``basis``, ``gap(i, j)`` between two points' data, ``check_same(target, name)``, ``to(device)``.
+            ``basis``, ``gap(i, j)`` between two points' data, ``check_same(data, name)``, ``to(device)``.
         scratch: On a search's private copy alone, where an inner iteration may keep its next start.
         default_criterion: The name, in :mod:`gps_torch.criteria`, of the one that ``fit`` uses.
         counts_copies: Whether, given a nugget, a point that repeats another and its data counts again.
@@ -43,6 +44,7 @@ class Model(ScalarGP, ABC):
     scratch: dict[str, Any] | None = None
     default_criterion: ClassVar[str] = "LeaveOneOutDistance"
     counts_copies: ClassVar[bool] = True
+    _aliases = (("doubt", "predictive_uncertainty"), ("hold", "store_data"))
 
     @abstractmethod
     def prior(self, points: Tensor) -> Any:
@@ -64,7 +66,7 @@ class Model(ScalarGP, ABC):
         """What a file keeps besides the scalar process: header entries, and arrays. ``restore`` undoes it."""
         raise NotImplementedError(f"A {type(self).__name__} cannot be saved; use its state_dict or pickle.")
 
-    def doubt(self, points: Tensor) -> Tensor:
+    def predictive_uncertainty(self, points: Tensor) -> Tensor:
         """The median error that is expected at checked points, shape (m,), for ``select_next``."""
         return self.predict(points).radius(0.5, draws=64)
 
@@ -103,8 +105,8 @@ class Model(ScalarGP, ABC):
         if len(self.used) < 2:
             raise ValueError("Leaving one out needs at least 2 distinct training points; this model has 1.")
 
-    def hold(self, points: Tensor, data: Any, rescale: bool = True) -> None:
-        """Take on checked points and their data, on the data's device. If they clash, nothing changes."""
+    def store_data(self, points: Tensor, data: Any, rescale: bool = True) -> None:
+        """Store checked points and their data, on the data's device. If they clash, nothing changes."""
         points = points.to(data.coordinates.device)
         pairs = torch.stack(
             [first_occurrences(points.detach()), torch.arange(len(points), device=points.device)], -1
@@ -118,16 +120,16 @@ class Model(ScalarGP, ABC):
             )
         with self.lock:
             self.data = data
-            self.to(points.device)._hold_points(points, rescale)
+            self.to(points.device)._store_points(points, rescale)
             if not self.counts_copies:
                 copies = {j for i, j in repeats.tolist() if data.gap(i, j) <= SAME_DATA}
                 self.used = self.used.new_tensor([j for j in self.used.tolist() if j not in copies])
 
     def replace_data(self, points: Tensor, data: Any, inputs: Array | None) -> None:
-        """:meth:`hold`, for ``set_train_data``. The box and the names follow any new ``inputs``."""
+        """:meth:`store_data`, for ``set_train_data``. The box and the names follow any new ``inputs``."""
         with self.lock:
             points = points if inputs is None else self._own_points(inputs, points, "inputs")
-            self.hold(points, data, rescale=inputs is not None)
+            self.store_data(points, data, rescale=inputs is not None)
             if inputs is not None:
                 self.parameter_names = self.parameter_names or column_names(inputs, points.shape[1])
                 adapt_kernel(self.covar_module, points.detach(), self.parameter_names, keep=False)
@@ -143,7 +145,7 @@ class Model(ScalarGP, ABC):
         return self
 
     def without_twins(self) -> Tensor:
-        """``used``, less near-repeats: a fold that keeps its point's twin says nothing of a new point."""
+        """``used``, without the near-duplicate points that make cross-validation too optimistic."""
         return without_twins(self.unit_points(self.train_inputs[0]), self.data.gap, self.used)
 
     @torch.no_grad()

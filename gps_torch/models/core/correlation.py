@@ -22,7 +22,7 @@ _GPYTORCH = threading.RLock()
 
 AT_A_TRAINING_POINT = (
     "At a training point this model has first derivatives only. For second derivatives there, give it a "
-    "nugget and an RBFKernel, or move the target a little."
+    "nugget and an RBFKernel, or move the test point a little."
 )
 
 
@@ -100,7 +100,7 @@ def coincide(first: Tensor, second: Tensor) -> Tensor:
 def correlation(kernel: Kernel, first: Tensor, second: Tensor | None = None) -> Tensor:
     """The kernel normalised to a correlation, shape (..., l, m). Pass the training points first.
 
-    GPyTorch centres distances on the first argument, so a far target there would cost the others
+    GPyTorch centres distances on the first argument, so a far test point there would cost the others
     their digits.
     """
     if hasattr(kernel, "correlation") and kernel.active_dims is None:

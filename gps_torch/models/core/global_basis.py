@@ -82,5 +82,6 @@ class SpannedModel(Model):
         )
         data = self._extended([targets] if single else targets, len(points))
         fantasy = copy.deepcopy(self)
-        fantasy.hold(torch.cat([fantasy.train_inputs[0], as_constant(points, "inputs")]), data, rescale=False)
+        all_points = torch.cat([fantasy.train_inputs[0], as_constant(points, "inputs")])
+        fantasy.store_data(all_points, data, rescale=False)
         return fantasy

@@ -16,13 +16,13 @@ ROUNDING = torch.finfo(torch.float64).eps
 
 @dataclass(frozen=True)
 class Interpolation:
-    """The scalar process's posterior at m targets.
+    """The scalar process's posterior at m test points.
 
     Attributes:
         weights: v = K^-1 k, shape (..., m, l).
         noise: epsilon^2 = 1 - k'v, shape (..., m). It is never quite zero, so that densities exist.
         whitened: L^-1 k, for the Cholesky factor L of K, shape (..., l, m).
-        pinned: Which targets lie on a training point that has no nugget, shape (..., m).
+        pinned: Which test points lie on a training point that has no nugget, shape (..., m).
     """
 
     weights: Tensor
@@ -31,7 +31,7 @@ class Interpolation:
     pinned: Tensor
 
     def unflatten(self, shape: Sequence[int]) -> "Interpolation":
-        """The same, for m targets that stand for a batch of this shape."""
+        """The same, for m test points that stand for a batch of this shape."""
         weights, noise, pinned = (
             part.unflatten(0, shape) for part in (self.weights, self.noise, self.pinned)
         )
@@ -86,7 +86,7 @@ class Kriging:
         return torch.linalg.solve_triangular(self.tril, columns, upper=False)
 
     def interpolate(self, cross: Tensor, hits: Tensor | None = None) -> Interpolation:
-        """Condition on the training points, given their correlations (..., l, m) with the targets.
+        """Condition on the training points, given their correlations (..., l, m) with the test points.
 
         ``hits`` marks the pairs that are the same point. There v is a unit vector whatever the jitter.
         """
@@ -100,7 +100,7 @@ class Kriging:
         if hits is None:
             return Interpolation(weights, noise, whitened, torch.zeros_like(noise, dtype=torch.bool))
         pinned = hits.any(-2)
-        # The value is replaced, but the slope in the target is that of the formula.
+        # The value is replaced, but the derivative with respect to the test point is the formula's.
         weights = torch.where(pinned.unsqueeze(-1), hits.mT + (weights - weights.detach()), weights)
         return Interpolation(weights, torch.where(pinned, ROUNDING**2, noise), whitened, pinned)
 
@@ -119,7 +119,7 @@ class Kriging:
 
 
 def underflow(weights: Tensor) -> Tensor:
-    """Which targets are so far from all data that their weights (m, l) have lost their direction."""
+    """Which test points are so far from all data that their weights (m, l) have no direction left."""
     return torch.linalg.vector_norm(weights.detach(), torch.inf, dim=-1) < 1e-250
 
 

@@ -22,7 +22,7 @@ from gps_torch.linalg.spectral import top_eigenpairs
 
 
 class PosteriorMixture(TorchDistribution):
-    """An equal mixture of one model's predictions at the same m targets, with batch shape (m,).
+    """An equal mixture of one model's predictions at the same m test points, with batch shape (m,).
 
     Args:
         components: The predictions, one for each draw of the hyperparameters. Beyond a distribution's
@@ -53,7 +53,7 @@ class PosteriorMixture(TorchDistribution):
         return self.components[0].basis.lift(self.mean_coordinates)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Draws ``(*sample_shape, m, n, k)``. Within one draw, all targets share their hyperparameters."""
+        """Draws ``(*sample_shape, m, n, k)``. Each uses the same hyperparameters at all test points."""
         like = self.components[0].mean_coordinates
         check_memory(
             self._extended_shape(torch.Size(sample_shape)), "The draws", "Ask for fewer.", like.device
@@ -80,7 +80,7 @@ class PosteriorMixture(TorchDistribution):
         return self._distances(None).square().mean(0)
 
     def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:
-        """The probability of the smallest ball about the mean that holds ``bases`` (..., n, k)."""
+        """The probability of the smallest ball about the mean that contains ``bases`` (..., n, k)."""
         reached, sample = distance(self.mean, bases), self._distances(draws).flatten(1).mT.sort(-1).values
         rows = reached.reshape(-1, len(sample)).mT
         below = torch.searchsorted(sample.contiguous(), rows.contiguous())
@@ -100,7 +100,7 @@ class PosteriorMixture(TorchDistribution):
             self.batch_shape.numel(),
             self.mean_coordinates.shape[-2:],
         )
-        check_memory((draws, m), "The distances", "Use fewer draws or targets.", copies=4)
+        check_memory((draws, m), "The distances", "Use fewer draws or test points.", copies=4)
         if transformed(self.mean_coordinates):
             raise NotImplementedError(
                 "A mixture's radii have no forward-mode, torch.func or vmap rule; use a component's."

@@ -53,7 +53,7 @@ class ScalarGP(GP):
         covar_module: The kernel.
         train_inputs: A tuple that holds the training points, shape (l, d), in their own units.
         parameter_names: The column names of the training frame, if it was one.
-        scales_inputs: Whether the kernel sees the points in the unit box, as any that holds the default does.
+        scales_inputs: Whether the kernel sees the points in the unit box. Any built on the default does.
         used: The indices of the points that it conditions on: without a nugget, repeats count once.
         constant_mean: Whether the mean is an unknown constant, not zero.
     """
@@ -81,7 +81,7 @@ class ScalarGP(GP):
                 self.raw_nugget = torch.nn.Parameter(points.new_zeros(()), requires_grad=learn_nugget)
                 self.register_constraint("raw_nugget", Positive(torch.exp, torch.log))
                 self.nugget = 1e-4 if nugget is None else nugget
-            self._hold_points(points.detach().clone(), rescale=True)
+            self._store_points(points.detach().clone(), rescale=True)
             kernel = self.default_kernel() if covar_module is None else covar_module
         self.covar_module = kernel
         self.train_inputs = (self._own_points(train_x, points, "train_x"),)
@@ -104,7 +104,7 @@ class ScalarGP(GP):
             super().__setattr__(name, value)
             self.scales_inputs = any(isinstance(part, DefaultKernel) for part in value.modules())
 
-    def _hold_points(self, points: Tensor, rescale: bool) -> None:
+    def _store_points(self, points: Tensor, rescale: bool) -> None:
         self.train_inputs, self.used = (points,), torch.arange(len(points), device=points.device)
         self._cache: dict[str, tuple[Any, Any]] = {}
         if self.raw_nugget is None:
@@ -121,7 +121,7 @@ class ScalarGP(GP):
         return kernel
 
     def rule_of_thumb(self) -> float:
-        """The paper's default length-scale for this design, as a share of the parameters' ranges."""
+        """The paper's default length-scale for this design, as a fraction of the parameters' ranges."""
         points = self.used_points.detach()
         return rule_of_thumb(len(first_occurrences(points).unique()), max(1, int(varies(points).sum())))
 
@@ -252,7 +252,7 @@ class ScalarGP(GP):
         return kriging.interpolate(cross, hits)
 
     def pins(self, train: Tensor, points: Tensor) -> Tensor | None:
-        """Which training points (..., l, d) fix which targets (..., m, d). With a nugget, none does."""
+        """Which training points (..., l, d) fix which test points (..., m, d). With a nugget, none does."""
         return coincide(train, points) if self.raw_nugget is None else None
 
     def remember(self, name: str, make: Callable[[], Value], key: Tensor | None = None) -> Value:

@@ -45,7 +45,7 @@ class SubspaceModel(SpannedModel):
     ) -> None:
         super().__init__(train_x, covar_module, nugget, learn_nugget)
         self._concentration, (points,) = 1.0, self.train_inputs
-        self.hold(points, self._read(train_bases, "train_bases", len(points)))
+        self.store_data(points, self._read(train_bases, "train_bases", len(points)))
 
     def prior(self, points: Tensor) -> LatentSubspaceProcess:
         """The span of a matrix of such processes."""
@@ -62,7 +62,7 @@ class SubspaceModel(SpannedModel):
     def paths(self, x: Array) -> SubspaceDistribution:
         """The joint posterior at the points x, for a model that has one."""
         raise NotImplementedError(
-            f"{type(self).__name__} predicts each target on its own, so it has no joint paths. "
+            f"{type(self).__name__} predicts each test point on its own, so it has no joint paths. "
             "Use SubspaceGP for those, or model(x).sample() for independent draws."
         )
 

@@ -1,4 +1,4 @@
-"""Trying hyperparameters on a private copy, so that a shared model never holds them."""
+"""Trying hyperparameters on a private copy, so that other users of the model never see them."""
 
 import copy
 import threading

@@ -268,7 +268,7 @@ class LatentSubspaceGP(SubspaceModel):
         return scale, folds.errors().mean(), typical * nominal.mean()
 
     def calibration(self, refit: Callable[[Self], Self]) -> Mapping[str, object]:
-        """The law of the folds' errors over their nominal sizes."""
+        """The distribution of the folds' errors over their nominal sizes."""
         self.check_folds()
         return {"error_scale": self._assessment()[0]}
 

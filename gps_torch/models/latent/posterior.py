@@ -17,7 +17,7 @@ from gps_torch.storage.basis import GlobalBasis
 
 
 class LatentPosterior(PerturbedSubspace):
-    """The prediction of a ``LatentSubspaceGP`` at m targets, with batch shape (m,).
+    """The prediction of a ``LatentSubspaceGP`` at m test points, with batch shape (m,).
 
     It also gives results as coordinates in ``model.global_basis``. Those, and radii, cost nothing in n.
 
@@ -26,7 +26,7 @@ class LatentPosterior(PerturbedSubspace):
         centre: M in that basis, shape (..., r, k).
         arguments: Computes sigma, F (r, p) in that basis, and gamma. The mean has no need of them.
         width: p.
-        moves: Whether the targets require a gradient, and so the radii.
+        moves: Whether the test points require a gradient, and so the radii.
     """
 
     def __init__(

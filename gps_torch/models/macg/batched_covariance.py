@@ -1,4 +1,4 @@
-"""Targets with batch dimensions."""
+"""Test points with batch dimensions."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from gps_torch.models.macg.covariance import PredictiveCovariance
 
 
 class BatchedCovariance(Covariance):
-    """The covariances at m targets, arranged in a batch shape of m entries."""
+    """The covariances at m test points, arranged in a batch shape of m entries."""
 
     def __init__(self, flat: PredictiveCovariance, shape: torch.Size) -> None:
         self.flat, self.noise, self.moves, self.caveat = flat, flat.noise.view(shape), flat.moves, flat.caveat

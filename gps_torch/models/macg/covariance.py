@@ -1,4 +1,4 @@
-"""A model's predictive covariances, Q F F' Q' + noise I, with F made a few targets at a time."""
+"""A model's predictive covariances, Q F F' Q' + noise I, with F made a few test points at a time."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -19,14 +19,14 @@ from gps_torch.storage.basis import GlobalBasis
 
 
 class PredictiveCovariance(Covariance):
-    """The covariances at m targets. A subclass gives the factor; F is ``size`` times that.
+    """The covariances at m test points. A subclass gives the factor; F is ``size`` times that.
 
     Args:
         basis: Q, shape (n, r).
         k: The dimension of the subspaces.
         width: The number p of columns of F.
         noise: Shape (m,).
-        size: Shape (m,). It is held apart so that the mean survives where the signal underflows.
+        size: Shape (m,). It is kept separate so that the mean survives where the signal underflows.
 
     Attributes:
         concentration: kappa, the factor on the k leading eigenvalues of F F'.
@@ -42,12 +42,12 @@ class PredictiveCovariance(Covariance):
         self._differentiable = torch.is_grad_enabled() and tracked(noise)
 
     @abstractmethod
-    def factor(self, targets: Tensor) -> Tensor:
-        """The factor (c, r, p) at some targets (c,), before ``size`` and the concentration."""
+    def factor(self, indices: Tensor) -> Tensor:
+        """The factor (c, r, p) at the test points with these indices, before ``size`` and concentration."""
 
     def factor_times(self, z: Tensor) -> Tensor:
-        """Each target's factor times its z (..., m, p, k), shape (..., m, r, k)."""
-        return self._map(lambda targets: self.factor(targets) @ self._pick(z, targets), -3)
+        """Each test point's factor times its z (..., m, p, k), shape (..., m, r, k)."""
+        return self._map(lambda indices: self.factor(indices) @ self._pick(z, indices), -3)
 
     def solve_leading(self) -> tuple[Tensor, Tensor]:
         """The k leading eigenpairs of the factor's square."""
@@ -57,19 +57,22 @@ class PredictiveCovariance(Covariance):
     def leading(self) -> tuple[Tensor, Tensor]:
         """:meth:`solve_leading`, computed once."""
         check_memory(
-            (len(self.noise), self.basis.rank, self.k), "The means", "Pass fewer targets.", self.noise.device
+            (len(self.noise), self.basis.rank, self.k),
+            "The means",
+            "Pass fewer test points.",
+            self.noise.device,
         )
         with torch.set_grad_enabled(self._differentiable):
             return self.solve_leading()
 
-    def dense_top(self, t: int, targets: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """t leading eigenpairs of the factor's square, by SVD, at some or all targets."""
+    def dense_top(self, t: int, indices: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """t leading eigenpairs of the factor's square, by SVD, at some or all test points."""
 
         def joined(part: Tensor) -> Tensor:
             vectors, values = top_eigenpairs(self.factor(part), t)
             return torch.cat([vectors, values.unsqueeze(-2)], -2)
 
-        both = self._map(joined, 0, targets)
+        both = self._map(joined, 0, indices)
         return both[:, :-1], both[:, -1]
 
     def top_coordinates(self, t: int) -> tuple[Tensor, Tensor]:
@@ -101,11 +104,11 @@ class PredictiveCovariance(Covariance):
     def log_density_in_coordinates(self, inside: Tensor, outside: Tensor | None = None) -> Tensor:
         """:meth:`log_density` of bases given by their parts inside Q and outside it."""
 
-        def density(targets: Tensor) -> Tensor:
-            factor = self._calibrated(self.factor(targets), targets)
-            rest = None if outside is None else self._pick(outside, targets)
+        def density(indices: Tensor) -> Tensor:
+            factor = self._calibrated(self.factor(indices), indices)
+            rest = None if outside is None else self._pick(outside, indices)
             return low_rank_log_density(
-                factor, self.noise[targets], self._pick(inside, targets), self.n, rest
+                factor, self.noise[indices], self._pick(inside, indices), self.n, rest
             )
 
         return self._map(density, -1)
@@ -120,29 +123,29 @@ class PredictiveCovariance(Covariance):
     @cached_property
     def _spectrum(self) -> Tensor:
         with torch.set_grad_enabled(self.moves):
-            return self._map(lambda targets: torch.linalg.svdvals(self.factor(targets)).square(), 0)
+            return self._map(lambda indices: torch.linalg.svdvals(self.factor(indices)).square(), 0)
 
     def _scaled(self, values: Tensor) -> Tensor:
         values = values * self.size.square().unsqueeze(-1)
         return torch.cat([self.concentration * values[:, : self.k], values[:, self.k :]], -1)
 
-    def _calibrated(self, columns: Tensor, targets: Tensor | slice = slice(None)) -> Tensor:
+    def _calibrated(self, columns: Tensor, indices: Tensor | slice = slice(None)) -> Tensor:
         """Apply the size, and stretch along the mean. This form stays smooth where eigenvalues tie."""
         if self.concentration != 1:
-            mean = self.leading[0][targets]
+            mean = self.leading[0][indices]
             columns = columns + (self.concentration**0.5 - 1) * mean @ (mean.mT @ columns)
-        return columns * self.size[targets, None, None]
+        return columns * self.size[indices, None, None]
 
-    def _pick(self, matrices: Tensor, targets: Tensor) -> Tensor:
-        """The matrices that belong to some targets, unless one side is broadcast against the other."""
+    def _pick(self, matrices: Tensor, indices: Tensor) -> Tensor:
+        """The matrices of some test points, unless one side is broadcast against the other."""
         shared = matrices.dim() < 3 or 1 in (matrices.shape[-3], len(self.noise))
-        return matrices if shared else matrices[..., targets, :, :]
+        return matrices if shared else matrices[..., indices, :, :]
 
-    def _map(self, function: Callable[[Tensor], Tensor], axis: int, targets: Tensor | None = None) -> Tensor:
-        """Apply a function to the targets in chunks, so that memory does not grow with their number."""
-        if targets is None:
-            targets = torch.arange(len(self.noise), device=self.noise.device)
-        return map_chunks(function, targets, self.width * (self.width + self.basis.rank), axis)
+    def _map(self, function: Callable[[Tensor], Tensor], axis: int, indices: Tensor | None = None) -> Tensor:
+        """Apply a function to chunks of test point indices, which bounds the memory that it takes."""
+        if indices is None:
+            indices = torch.arange(len(self.noise), device=self.noise.device)
+        return map_chunks(function, indices, self.width * (self.width + self.basis.rank), axis)
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ class GlobalModel(SubspaceModel):
 
 
 class SubspaceGP(GlobalModel):
-    r"""Gaussian process subspace regression, whose posterior at a target is :math:`\mathrm{MACG}(\Sigma)`.
+    r"""Gaussian process subspace regression, whose predictive distribution is :math:`\mathrm{MACG}(\Sigma)`.
 
     With the training bases side by side as :math:`QC`, weights :math:`v = K^{-1} k(\theta)`,
     :math:`D = \mathrm{diag}(v) \otimes I_k` and :math:`B = C^\top C \circ (K^{-1} \otimes 1_{k \times k})`,

@@ -40,7 +40,7 @@ def _solver(columns: Columns, correlation_inverse: Tensor) -> SignalSolver:
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """The training data under given hyperparameters: all that does not depend on the target.
+    """The training data under given hyperparameters: all that does not depend on the test point.
 
     Attributes:
         scalar: The factored K, which carries any gradient.
@@ -70,7 +70,7 @@ class Conditioned:
 
 
 class ExactCovariance(PredictiveCovariance):
-    """The covariances at m targets, given their weights (m, l), noise (m,) and nearest points (m,)."""
+    """The covariances at m test points, given their weights (m, l), noise (m,) and nearest points (m,)."""
 
     def __init__(
         self, basis: GlobalBasis, state: Conditioned, weights: Tensor, noise: Tensor, nearest: Tensor | None
@@ -79,8 +79,8 @@ class ExactCovariance(PredictiveCovariance):
         self.weights, size = unit_weights(weights, nearest)
         super().__init__(basis, state.columns.k, len(state.columns.gram), noise, size)
 
-    def factor(self, targets: Tensor) -> Tensor:
-        return signal_factor(self.state.columns.matrix, self.weights[targets], self.state.precision_tril)
+    def factor(self, indices: Tensor) -> Tensor:
+        return signal_factor(self.state.columns.matrix, self.weights[indices], self.state.precision_tril)
 
     def factor_times(self, z: Tensor) -> Tensor:
         rows = z.mT.reshape(-1, self.width)
@@ -89,7 +89,7 @@ class ExactCovariance(PredictiveCovariance):
         return ((coefficients.reshape(z.mT.shape) * scale) @ self.state.columns.matrix.mT).mT
 
     def solve_leading(self) -> tuple[Tensor, Tensor]:
-        """Iterate where that pays, and give the targets that do not converge to the dense solver."""
+        """Iterate where that pays, and give the test points that do not converge to the dense solver."""
         if not self._iterates:
             return self.dense_top(self.k)
         solved = self._iterate(leave_out=False)
@@ -125,8 +125,8 @@ class FoldCovariance(ExactCovariance):
     Where K is ill-conditioned, that sum drowns the gap at the cut, and each fold is factored after all.
     """
 
-    def factor(self, targets: Tensor) -> Tensor:
-        return signal_factor(self.state.columns.matrix, self.weights[targets], self.precision_trils(targets))
+    def factor(self, indices: Tensor) -> Tensor:
+        return signal_factor(self.state.columns.matrix, self.weights[indices], self.precision_trils(indices))
 
     def factor_times(self, z: Tensor) -> Tensor:
         return PredictiveCovariance.factor_times(self, z)

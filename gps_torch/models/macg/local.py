@@ -17,10 +17,10 @@ from gps_torch.storage.basis import GlobalBasis, StandardBasis, as_blocks
 
 
 class LocalSubspaceGP(SubspaceModel):
-    """:class:`SubspaceGP` on the nearest neighbours of each target, for any number of training points.
+    """:class:`SubspaceGP` on the nearest neighbours of each test point, for any number of training points.
 
     Neighbours are nearest in the unit box of the training points. The prediction jumps a little where
-    they change. No global basis is formed, so a target costs O(n (k neighbors)^2), and
+    they change. No global basis is formed, so a test point costs O(n (k neighbors)^2), and
     ``mean_coordinates`` is the mean itself. Fitting costs nothing in n after its first step.
 
     Args:
@@ -57,14 +57,14 @@ class LocalSubspaceGP(SubspaceModel):
         super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget)
 
     def rule_of_thumb(self) -> float:
-        """The paper's default length-scale for one neighbourhood, as a share of the parameters' ranges."""
+        """The paper's default length-scale for one neighbourhood, as a fraction of the parameters' ranges."""
         return rule_of_thumb(len(self.used), max(1, int(varies(self.used_points).sum())), self.neighbors)
 
     def posterior(self, points: Tensor) -> SubspacePosterior:
         shape, points = points.shape[:-1], points.flatten(0, -2)
         size = min(self.neighbors, len(self.used))
         check_memory(
-            (len(points), size, size), "The neighbourhoods", "Pass fewer targets.", self.device, copies=4
+            (len(points), size, size), "The neighbourhoods", "Pass fewer test points.", self.device, copies=4
         )
         near = self._nearest(points, self.neighbors)
         covariance = self._conditional(self.data.basis, self.train_coordinates, near, near, points, False)
@@ -108,9 +108,9 @@ class LocalSubspaceGP(SubspaceModel):
         self, basis: GlobalBasis, blocks: Tensor, rows: Tensor, near: Tensor, points: Tensor, observed: bool
     ) -> PredictiveCovariance:
         """Condition each point on its neighbours, whose bases are ``blocks[rows]``."""
-        train, targets = self.train_inputs[0][near], points.unsqueeze(-2)
+        train, test = self.train_inputs[0][near], points.unsqueeze(-2)
         scalar = self.kriging(train)
-        result = self.interpolate_from(train, scalar, targets)
+        result = self.interpolate_from(train, scalar, test)
         noise = result.noise.squeeze(-1) + (self.nugget + scalar.jitter if observed else 0)
         return _LocalCovariance(basis, blocks, rows, scalar.inverse, result.weights.squeeze(-2), noise)
 
@@ -123,7 +123,7 @@ class _FoldBasis(StandardBasis):
 
 
 class _LocalCovariance(PredictiveCovariance):
-    """The theorem for each target on its own, given its K^-1 (m, s, s) and its weights (m, s)."""
+    """The theorem for each test point on its own, given its K^-1 (m, s, s) and its weights (m, s)."""
 
     def __init__(
         self,
@@ -138,10 +138,10 @@ class _LocalCovariance(PredictiveCovariance):
         self.weights, size = unit_weights(weights, torch.zeros_like(rows[:, 0]))
         super().__init__(basis, blocks.shape[-1], blocks.shape[-1] * rows.shape[-1], noise, size)
 
-    def factor(self, targets: Tensor) -> Tensor:
+    def factor(self, indices: Tensor) -> Tensor:
         check_memory(
             (self.width + self.basis.rank, self.width), "A neighbourhood", "Use fewer neighbors.", copies=4
         )
-        columns = side_by_side(self.blocks[self.rows[targets]])
-        tril = cholesky(block_precision(columns.mT @ columns, self.inverse[targets]))
-        return signal_factor(columns, self.weights[targets], tril)
+        columns = side_by_side(self.blocks[self.rows[indices]])
+        tril = cholesky(block_precision(columns.mT @ columns, self.inverse[indices]))
+        return signal_factor(columns, self.weights[indices], tril)

@@ -18,7 +18,7 @@ from gps_torch.storage.basis import GlobalBasis
 
 
 class SubspacePosterior(MACG):
-    """The predictive MACG at m targets, with batch shape (m,).
+    """The predictive MACG at m test points, with batch shape (m,).
 
     Each part is computed when it is first asked for. Besides all that an MACG offers, it gives results
     as coordinates in ``model.global_basis``, at a cost free of n.
@@ -33,13 +33,13 @@ class SubspacePosterior(MACG):
         points: Tensor | None = None,
     ) -> None:
         covariance.concentration = concentration or covariance.concentration
-        self._hold(covariance.k, covariance, None)
+        self._set_covariance(covariance.k, covariance, None)
         if points is not None:
             covariance.moves = transformed(covariance.noise) or (
                 points.requires_grad and torch.is_grad_enabled()
             )
             if points.dim() > 2:
-                self._hold(covariance.k, BatchedCovariance(covariance, points.shape[:-1]), None)
+                self._set_covariance(covariance.k, BatchedCovariance(covariance, points.shape[:-1]), None)
 
     @property
     def basis(self) -> GlobalBasis:
@@ -81,7 +81,7 @@ class SubspacePosterior(MACG):
         return orthonormal_factor(error + covariance.signal(z[..., r:, :]))
 
     def radius(self, level: Array = 0.9, *, draws: int | None = None) -> Tensor:
-        """As :meth:`MACG.radius`. It has a gradient if the targets require one."""
+        """As :meth:`MACG.radius`. It has a gradient if the test points require one."""
         self._warn()
         return super().radius(level, draws=draws)
 

@@ -126,7 +126,7 @@ class WeightedSubspaceGP(GlobalModel):
         """Restore the concentration and the method."""
         self.concentration, self.method = float(state[0]), METHODS[int(state[1])]
 
-    def doubt(self, points: Tensor) -> Tensor:
+    def predictive_uncertainty(self, points: Tensor) -> Tensor:
         return MACG.radius(self.predict(points), 0.5, draws=64)  # It only ranks, so it needs no caveat.
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -145,7 +145,7 @@ class WeightedSubspaceGP(GlobalModel):
     def choose(self, candidates: Sequence[Candidate]) -> Candidate:
         """The first method, unless the last wins by more than a standard error.
 
-        A fold spans a wider gap than a real target does, which flatters the more cautious second moment.
+        A fold spans a wider gap than a test point does, which favours the more cautious second moment.
         """
         names = self.methods[0], self.methods[-1]
         first, last = (
@@ -167,7 +167,7 @@ class WeightedSubspaceGP(GlobalModel):
         if self.method == "plain":
             return super().posterior(points)
         kriging, data = self.cached_kriging(), self._weighted_bases()
-        covariance = MomentCovariance.at_targets(
+        covariance = MomentCovariance.at_test_points(
             self.data.basis, data, kriging, self.interpolate(points.flatten(0, -2), kriging)
         )
         return SubspacePosterior(covariance, self.concentration, points)

@@ -4,7 +4,7 @@ With Y_i = X_i diag(s_i), turned to face each other, and Yhat = sum_i v_i Y_i,
 
     Sigma = Yhat Yhat' + (epsilon^2 / l) sum_ij K^-1[i, j] Y_i Y_j' + noise I.
 
-Where the data pins a mode down, the first term decides it. Where a mode is weaker than the doubt
+Where the data pins a mode down, the first term decides it. Where a mode is weaker than the uncertainty
 about the stronger ones, the second term replaces it by a direction in which those are likely to err.
 """
 
@@ -20,7 +20,7 @@ from gps_torch.models.macg.covariance import PredictiveCovariance
 from gps_torch.storage.basis import RANK_TOLERANCE, GlobalBasis
 
 WEAKEST_MODE = 1e-10
-"""Weights are kept above this share of the whole, or rounding would swamp a mode at its own point."""
+"""Weights are kept above this fraction of the whole, or rounding would swamp a mode at its own point."""
 
 SHARED_MODES = 4
 """The second term is resolved in this many times k global POD modes. The rest of it joins the noise."""
@@ -80,10 +80,10 @@ def _novelty(coordinates: Tensor, weights: Tensor) -> Tensor:
 
 
 class MomentCovariance(PredictiveCovariance):
-    """The second moment at m targets.
+    """The second moment at m test points.
 
-    It is scaled by the share of the prior variance that the data explains. The noise is not, so that
-    far from the data the law is uniform, while its mean becomes the global POD basis.
+    It is scaled by the fraction of the prior variance that the data explains. The noise is not, so that
+    far from the data the distribution is uniform, while its mean becomes the global POD basis.
 
     Args:
         basis: Q.
@@ -91,14 +91,14 @@ class MomentCovariance(PredictiveCovariance):
         scalar: The factored K.
         weights: v, shape (m, l).
         variance: epsilon^2, shape (m,).
-        size: The root of the explained share, shape (m,).
-        leave_out: If true, m = l, and target i is training point i, without its own basis.
+        size: The root of the explained fraction, shape (m,).
+        leave_out: If true, m = l, and test point i is training point i, without its own basis.
     """
 
     caveat = (
         'With method="moment" the posterior aims at the snapshots, so a radius gives the spread of its own '
         "draws. The local POD subspace, whose weak modes it ignores, may lie outside every ball. For balls "
-        "that hold that subspace use LatentSubspaceGP, and for the error of the snapshots use SnapshotGP."
+        "that cover that subspace use LatentSubspaceGP, and for the error of the snapshots use SnapshotGP."
     )
 
     def __init__(
@@ -120,10 +120,10 @@ class MomentCovariance(PredictiveCovariance):
         super().__init__(basis, k, k + q, variance * (unresolved + unseen) / basis.n, size)
 
     @classmethod
-    def at_targets(
+    def at_test_points(
         cls, basis: GlobalBasis, data: WeightedBases, scalar: Kriging, result: Interpolation
     ) -> Self:
-        """Given the scalar posterior at the targets."""
+        """Given the scalar posterior at the test points."""
         size = torch.linalg.vector_norm(result.whitened, dim=-2)
         return cls(basis, data, scalar, result.weights, result.noise, size, leave_out=False)
 
@@ -134,18 +134,18 @@ class MomentCovariance(PredictiveCovariance):
         size = torch.linalg.vector_norm(weights @ scalar.tril, dim=-1)
         return cls(basis, data, scalar, weights, variance, size, leave_out=True)
 
-    def factor(self, targets: Tensor) -> Tensor:
-        estimate = (self.weights[targets] @ self.data.aligned.flatten(1)).unflatten(-1, (-1, self.k))
+    def factor(self, indices: Tensor) -> Tensor:
+        estimate = (self.weights[indices] @ self.data.aligned.flatten(1)).unflatten(-1, (-1, self.k))
         second = self.shared
         if second is None:
             # K^-1 without point i is root' (I - u u') root, for u along the i-th column of the root.
-            u = torch.nn.functional.normalize(self.root.mT[targets], dim=-1)
+            u = torch.nn.functional.normalize(self.root.mT[indices], dim=-1)
             second = self._second_term(self.root - u.unsqueeze(-1) * (u @ self.root).unsqueeze(-2))
-        return torch.cat([estimate, self.spread[targets, None, None] * second], -1)
+        return torch.cat([estimate, self.spread[indices, None, None] * second], -1)
 
     def _second_term(self, root: Tensor) -> Tensor:
         """A factor (..., r, q) of sum_ij (root' root)[i, j] Y_i Y_j', within U."""
         inside = self.data.inside
         wide = side_by_side((root @ inside.flatten(1)).unflatten(-1, inside.shape[1:]))
-        # Any orthonormal frame of the rows keeps the product and its slope, so it needs no gradient.
+        # Any orthonormal frame of the rows keeps the product and its derivative, so it needs no gradient.
         return self.data.modes @ (wide @ torch.linalg.qr(wide.detach().mT).Q)

@@ -18,7 +18,7 @@ ALIGNED_COLUMNS = 640
 """Alignment solves a system with a row for each mode of each point, and is kept to this size."""
 
 STIFFNESS = 0.03
-"""The cost of changing each point's modes by their own size, as a share of their roughness."""
+"""The cost of changing each point's modes by their own size, as a fraction of their roughness."""
 
 LEAST_SIZE = 1e-11
 """At a training point the error's shapes still count this much, so that they complete the basis."""
@@ -46,7 +46,7 @@ class Alignment:
     """Snapshots whose leading modes W_i = C_i V are mixed, as W_i A_i, so as to vary most smoothly.
 
     A subspace often changes far more slowly than the dynamics within it. The A_i take up the dynamics;
-    they are interpolated too, and undone at the target.
+    they are interpolated too, and undone at the test point.
 
     Attributes:
         times: V, shape (t, q).
@@ -110,23 +110,27 @@ def principal_mixtures(residuals: Tensor) -> Tensor:
     return torch.linalg.svd(side_by_side(residuals.detach()), full_matrices=False).Vh.mT
 
 
-def unreached_shares(residuals: Tensor, coordinates: Tensor, folds: Tensor, lost: float) -> Tensor:
-    """The share of a fold's residual that k modes of the other points miss, for k = 1, ..., r.
+def missed_fractions(residuals: Tensor, coordinates: Tensor, folds: Tensor, lost: float) -> Tensor:
+    """The fraction of a fold's residual that k modes of the other points miss, for k = 1, ..., r.
 
     A new point's error has directions that no training point has. The residuals alone cannot show that,
     since each lies in the span of them all.
     """
-    scaled, r, shares = coordinates / length(coordinates.flatten(1))[:, None, None], coordinates.shape[1], []
+    scaled, r, fractions = (
+        coordinates / length(coordinates.flatten(1))[:, None, None],
+        coordinates.shape[1],
+        [],
+    )
     for i in folds.tolist():
         vectors, values = top_eigenpairs(side_by_side(torch.cat([scaled[:i], scaled[i + 1 :]])), r)
         known = values.sqrt() > max(lost, LEAST_SIZE) * len(scaled) ** 0.5
-        shares.append(missed(vectors * known, residuals[i]) / length(residuals[i].flatten()))
-    return torch.stack(shares).mean(0)
+        fractions.append(missed(vectors * known, residuals[i]) / length(residuals[i].flatten()))
+    return torch.stack(fractions).mean(0)
 
 
 @dataclass(frozen=True)
 class SecondMoment:
-    """F F' at m targets, where F is ``known`` beside ``size`` times ``shapes``.
+    """F F' at m test points, where F is ``known`` beside ``size`` times ``shapes``.
 
     Attributes:
         known: The mean and the like, shape (m, r, t), with a norm of about one.

@@ -1,4 +1,4 @@
-"""A Gaussian law of fields, as random weights on the training snapshots."""
+"""A Gaussian distribution of fields, as random weights on the training snapshots."""
 
 import copy
 import math
@@ -11,13 +11,14 @@ from torch.distributions.utils import lazy_property
 
 from gps_torch.inputs import check_memory
 from gps_torch.linalg.dense import map_chunks, side_by_side
+from gps_torch.models.aliases import Aliased
 from gps_torch.storage.basis import DenseBasis
 from gps_torch.storage.sensors import sensors_of
 from gps_torch.storage.snapshots import TrainingSnapshots
 
 
-class Fields:
-    """At each of m targets, the field sum_i w_i S_i, where w = weights + size z' shapes and z is N(0, I).
+class Fields(Aliased):
+    """At each of m test points, the field sum_i w_i S_i, where w = weights + size z' shapes and z is N(0, I).
 
     Results that have n rows are formed only when they are asked for. :meth:`at` gives some rows of them.
 
@@ -27,20 +28,22 @@ class Fields:
         shapes: Shape (p, l), or (m, p, l).
     """
 
+    _aliases = (("with_law", "with_moments"),)
+
     def __init__(
         self, data: TrainingSnapshots, used: Tensor, weights: Tensor, size: Tensor, shapes: Tensor
     ) -> None:
-        self._hold(data, used, weights)
+        self._set_weights(data, used, weights)
         self.size, self.shapes = size, shapes
 
-    def _hold(self, data: TrainingSnapshots, used: Tensor, weights: Tensor) -> None:
+    def _set_weights(self, data: TrainingSnapshots, used: Tensor, weights: Tensor) -> None:
         self._data, self._used, self.weights = data, used, weights
         self._rows: DenseBasis = data.basis
         self._coordinates = data.coordinates if len(used) == len(data.coordinates) else data.coordinates[used]
 
     @property
     def batch_shape(self) -> torch.Size:
-        """That of the targets, (m,)."""
+        """That of the test points, (m,)."""
         return self.weights.shape[:-1]
 
     @property
@@ -91,7 +94,7 @@ class Fields:
         return self.stddev.square()
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Differentiable draws, shape ``(*sample_shape, m, n, t)``. Those at two targets are independent."""
+        """Differentiable draws ``(*sample_shape, m, n, t)``, which are independent between test points."""
         shape = (*torch.Size(sample_shape), *self.batch_shape)
         self._check_room(shape, self._rows.n)
         z = torch.randn(*shape, self.shapes.shape[-2], dtype=self.weights.dtype, device=self.weights.device)
@@ -104,7 +107,7 @@ class Fields:
             return self.rsample(sample_shape)
 
     def average(self) -> "Fields":
-        """One field (n, t), with the mean and the variance of the equal mixture over all targets."""
+        """One field (n, t), with the mean and the variance of the equal mixture over all test points."""
         return self.mixed(self.weights.reshape(-1, self.weights.shape[-1]), self.factor.flatten(0, -3))
 
     @property
@@ -113,14 +116,14 @@ class Fields:
         return self.size[..., None, None] * self.shapes
 
     def mixed(self, weights: Tensor, factors: Tensor) -> "Fields":
-        """The moments of the equal mixture of c laws, with weights (c, ..., l) and factors (c, ..., p, l)."""
+        """The moments of an equal mixture of c fields, with weights (c, ..., l), factors (c, ..., p, l)."""
         mean = weights.mean(0)
         rows = torch.cat([factors, (weights - mean).unsqueeze(-2)], -2).movedim(0, -3).flatten(-3, -2)
         # This rotation keeps the covariance and its first derivative, where QR has none if the rank is low.
         rows = torch.linalg.qr(rows.detach()).Q.mT @ rows
-        return self.with_law(mean, rows / math.sqrt(len(weights)))
+        return self.with_moments(mean, rows / math.sqrt(len(weights)))
 
-    def with_law(self, weights: Tensor, factor: Tensor) -> "Fields":
+    def with_moments(self, weights: Tensor, factor: Tensor) -> "Fields":
         """Fields of the same snapshots and rows, with other weights (..., l) and another :attr:`factor`."""
         fields = Fields(self._data, self._used, weights, torch.ones_like(weights[..., 0]), factor)
         fields._rows = self._rows
@@ -132,9 +135,7 @@ class Fields:
 
     def _fields(self, weights: Tensor) -> Tensor:
         self._check_room(weights.shape[:-1], self._rows.n)
-        if (
-            weights[..., 0].numel() > weights.shape[-1]
-        ):  # Then there are fewer snapshots to lift than results.
+        if weights[..., 0].numel() > weights.shape[-1]:  # There are fewer snapshots to lift than results.
             fields = torch.tensordot(weights, self._rows.lift(self._coordinates), 1)
         else:
             fields = self._rows.lift(self._combined(weights))

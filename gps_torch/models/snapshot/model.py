@@ -19,12 +19,7 @@ from gps_torch.models.core.error_scale import between
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.models.core.kriging import Interpolation, Kriging
 from gps_torch.models.core.working_copy import Trial
-from gps_torch.models.snapshot.bases import (
-    Alignment,
-    aligned_count,
-    projection_errors,
-    time_modes,
-)
+from gps_torch.models.snapshot.bases import Alignment, aligned_count, projection_errors, time_modes
 from gps_torch.models.snapshot.errors import (
     LEAST_WIDTH,
     FoldErrors,
@@ -64,9 +59,9 @@ class SnapshotGP(SpannedModel):
             pyMOR ``VectorArray`` a point. For memory maps and Dask arrays, the global basis stays on disk.
         covar_module: A GPyTorch kernel. By default, a :class:`~gps_torch.kernels.WarpedKernel`.
         product: A mass matrix M (n, n), or its diagonal. Bases are orthonormal, and errors measured, in it.
-        tolerance: The share of its norm that a point's snapshots may lose in the compression. By default
+        tolerance: The fraction of its norm that a point's snapshots may lose in the compression. By default
             1e-10, or the precision that they come in if that is coarser.
-        nugget: The variance of noise in the snapshots, as a share of their variance over the parameters.
+        nugget: The variance of noise in the snapshots, relative to their variance over the parameters.
         learn_nugget: Whether to fit it. By default it is fitted if neither it nor a kernel is given.
 
     Example:
@@ -105,7 +100,7 @@ class SnapshotGP(SpannedModel):
         (points,) = self.train_inputs
         if not isinstance(snapshots, TrainingSnapshots):
             snapshots = TrainingSnapshots.read(snapshots, "snapshots", len(points), product, tolerance)
-        self.hold(points, snapshots)
+        self.store_data(points, snapshots)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -142,7 +137,7 @@ class SnapshotGP(SpannedModel):
         """The fields at checked points (..., m, d)."""
         return SnapshotPrediction(Trial(self, keep_graph=True).module, points.clone())
 
-    def doubt(self, points: Tensor) -> Tensor:
+    def predictive_uncertainty(self, points: Tensor) -> Tensor:
         """The median relative error. With one training point, the kriging variance stands in."""
         return self.predict(points).error(0.5) if len(self.used) > 1 else self.interpolate(points).noise
 

@@ -14,45 +14,45 @@ from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import map_chunks, side_by_side
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.models.core.kriging import ROUNDING
-from gps_torch.models.snapshot.bases import SecondMoment, missed, principal_mixtures, unreached_shares
+from gps_torch.models.snapshot.bases import SecondMoment, missed, missed_fractions, principal_mixtures
 from gps_torch.models.snapshot.errors import error_shapes, length, unseen_share
 from gps_torch.models.snapshot.fields import Fields
 from gps_torch.models.snapshot.sensor_likelihood import Readings, as_mask, as_noise
 from gps_torch.storage.sensors import as_indices
 
 SIZE_LEVEL = 0.75
-"""The Gaussian law is as large as this quantile of the error. Its draws then have about its 90% bound."""
+"""The Gaussian's size is this quantile of the error, so that its draws have about the same 90% bound."""
 
-ERROR_SHARE = 0.5
-"""In a basis, the error's shapes count at this share of their median size: few are the target's own."""
+ERROR_WEIGHT = 0.5
+"""The weight of the leave-one-out residuals in a basis. Few of them resemble the error at a test point."""
 
-PLAIN_SHARE = 0.25
+PLAIN_WEIGHT = 0.25
 """Beside aligned snapshots, the plain mean's difference and error count this much. High orders need them."""
 
 TOLERANCE_FOLDS = 8
 """This many folds tell how much of an error lies outside a basis. Each costs an SVD of all coordinates."""
 
-SHIFT_SHARE = 0.7
-"""Readings cannot tell a change of x from an error along the field's slope, so that has this share too."""
+SHIFT_WEIGHT = 0.7
+"""The weight of errors along the field's derivatives, which readings cannot tell from a change of x."""
 
 INDEPENDENT_TIMES = 4
 """A sensor's error is smooth in time, so however many times there are, they count as this many at most."""
 
 MARGIN = 0.25
-"""Up to this share of the training box outside it, the readings' broad law has one size. Then it grows."""
+"""The readings' broad component has a constant size up to this many box widths outside the training box."""
 
 
 class SnapshotPrediction(Fields):
-    """The fields at m targets, their error, a basis of any order, and the law of readings of them.
+    """The fields at m test points, their error, a basis of any order, and the likelihood of readings.
 
     It is computed as it is asked for, from a private copy of the model. All of it is differentiable in
-    the targets, and only :attr:`mean`, :attr:`stddev`, :meth:`rsample` and :meth:`basis` grow with n.
+    the test points. Only :attr:`mean`, :attr:`stddev`, :meth:`rsample` and :meth:`basis` grow with n.
     """
 
     def __init__(self, model: SpannedModel, points: Tensor) -> None:
         self._model, self._points, self._kriging = model, points, model.cached_kriging()
         self._result, self._root = model.interpolate(points, self._kriging), model.data.root[model.used]
-        self._hold(model.data, model.used, self._result.weights)
+        self._set_weights(model.data, model.used, self._result.weights)
 
     @lazy_property
     def _median(self) -> Tensor:
@@ -105,7 +105,7 @@ class SnapshotPrediction(Fields):
 
     @torch.no_grad()
     def order(self, tolerance: Any) -> int:
-        """The least order whose expected projection error is within the tolerance, at every target.
+        """The least order whose expected projection error is within the tolerance, at every test point.
 
         Warns:
             UserWarning: If even the whole global basis is expected to miss it.
@@ -116,17 +116,17 @@ class SnapshotPrediction(Fields):
             )
         r, folds = self._data.basis.rank, self._model.spread_out(TOLERANCE_FOLDS)
         sizes = (self._median / self._norms).flatten()
-        shares = self._remember(
-            "unreached", lambda: unreached_shares(self._residuals, self._scaled, folds, self._data.lost)
+        fractions = self._remember(
+            "unreached", lambda: missed_fractions(self._residuals, self._scaled, folds, self._data.lost)
         )
 
         def expected(moment: SecondMoment, part: Tensor) -> Tensor:
-            return missed(moment.basis(r), moment.known).hypot(sizes[part, None] * shares)
+            return missed(moment.basis(r), moment.known).hypot(sizes[part, None] * fractions)
 
         worst = plain(self._over_moments(expected)).reshape(-1, r).amax(0)
         if (least := max(float(worst[-1]), self._data.lost)) > tolerance:
             warnings.warn(
-                f"At some targets no basis from these snapshots is expected to do better than {least:.1g}, "
+                f"At some test points no basis of these snapshots is expected to do better than {least:.1g}, "
                 f"which misses the tolerance of {tolerance:g}. Add training points, as select_next suggests.",
                 stacklevel=2,
             )
@@ -149,16 +149,13 @@ class SnapshotPrediction(Fields):
         return self._model.remember(name, make, self._kriging.tril)
 
     def _over_moments(self, function: Callable[[SecondMoment, Tensor], Tensor]) -> Tensor:
-        """Apply a function to the second moments of a few targets and their indices, and join the results."""
-        points, weights, norms = (
-            self._points.flatten(0, -2),
-            self.weights.flatten(0, -2),
-            self._norms.flatten(),
-        )
+        """Apply a function to each chunk's second moments and test point indices, and join the results."""
+        points, weights = self._points.flatten(0, -2), self.weights.flatten(0, -2)
+        norms = self._norms.flatten()
         aligned, (l, r, t) = self._model.aligned_predictor(), self._coordinates.shape
         sizes, shapes = torch.zeros_like(norms), weights.new_zeros(r, 0)
         if l > 1:
-            sizes = (ERROR_SHARE if aligned is None else PLAIN_SHARE) * self._median.flatten() / norms
+            sizes = (ERROR_WEIGHT if aligned is None else PLAIN_WEIGHT) * self._median.flatten() / norms
             mixtures = self._remember("mixtures", lambda: principal_mixtures(self._residuals))
             shapes = side_by_side(self._residuals) @ mixtures
 
@@ -166,7 +163,7 @@ class SnapshotPrediction(Fields):
             known = torch.tensordot(weights[part], self._scaled, 1)
             if aligned is not None:
                 better = aligned(points[part])
-                known = torch.cat([better, PLAIN_SHARE * (known - better)], -1)
+                known = torch.cat([better, PLAIN_WEIGHT * (known - better)], -1)
             return function(SecondMoment(known / norms[part, None, None], sizes[part], shapes), part)
 
         return map_chunks(apply, torch.arange(len(points), device=points.device), r * (r + t))
@@ -175,7 +172,7 @@ class SnapshotPrediction(Fields):
         """The Pyro distribution of what some sensors read, with the model's own error counted.
 
         Its batch shape is (m,), and its event shape (s, t), or (s,) for steady fields. A density takes
-        s t l^2 operations a target. ``given(readings)`` returns the fields everywhere, given the readings.
+        s t l^2 operations a test point. ``given(readings)`` returns the whole fields, given the readings.
 
         Args:
             rows: The s sensors, as for :meth:`at`.
@@ -194,12 +191,12 @@ class SnapshotPrediction(Fields):
         event_shape, table = table.shape[1 : 2 if self._data.steady else 3], table.flatten(1)
         typical = self._model.typical_error(self._kriging) * self._model.error_factor(SIZE_LEVEL)
         shapes = self.shapes.expand(*self.batch_shape, -1, -1)
-        shapes = torch.cat([shapes, SHIFT_SHARE * self._slopes()], -2)
+        shapes = torch.cat([shapes, SHIFT_WEIGHT * self._derivatives()], -2)
         outside = (self._model.unit_points(self._points) - 0.5).abs() - 0.5
         beyond = (outside - MARGIN).clamp_min(0).square().sum(-1)
         size = typical.hypot(self.size * beyond / (beyond + MARGIN**2))[..., None, None]
-        # Each reading also has an error of its own, with none of the folds' shapes. Were its size to follow
-        # x, all s t readings would vote on the distance from the training points.
+        # Each reading also has an error of its own, independent of the others. Its size is constant in x,
+        # or all s t readings would count as evidence on the distance from the training points.
         repeats = max(1.0, int(self._coordinates.shape[-1]) / INDEPENDENT_TIMES)
         local = repeats**0.5 * typical * length((self.shapes @ table).mT / unit)
         local = local.hypot(
@@ -208,25 +205,27 @@ class SnapshotPrediction(Fields):
         noise = as_noise(noise, event_shape[0], self.batch_shape).to(table.device)
         scale = (unit * local).view(event_shape[0], -1).hypot(noise.unsqueeze(-1)).flatten(-2)
         seen = as_mask(mask, event_shape, self.batch_shape, table)
-        fields, share = partial(self._given, shapes), self.size[..., None, None] / size
-        return Readings(self.weights @ table, size * shapes @ table, scale, seen, event_shape, fields, share)
+        fields, ratio = partial(self._given, shapes), self.size[..., None, None] / size
+        return Readings(self.weights @ table, size * shapes @ table, scale, seen, event_shape, fields, ratio)
 
-    def _slopes(self) -> Tensor:
-        """The weights (m, d, l) of the mean's slope in each parameter, as fields of norm one."""
+    def _derivatives(self) -> Tensor:
+        """The weights (m, d, l) of the mean's derivative in each parameter, as fields of norm one."""
         model, points = self._model, self._points.unsqueeze(-2)
         # Only the direction matters. The step shrinks near zero, where a parameter may be logarithmic.
         steps = 1e-3 * (10 * (points.abs() + model.box_origin.abs())).clamp(
             1e-3 * model.box_width, model.box_width
         )
         moved = points + torch.diag_embed(steps.squeeze(-2))
-        slopes = model.interpolate(moved, self._kriging).weights - self.weights.unsqueeze(-2)
-        changes = length(slopes @ (self._root - self._root.mean(0)))
+        differences = model.interpolate(moved, self._kriging).weights - self.weights.unsqueeze(-2)
+        changes = length(differences @ (self._root - self._root.mean(0)))
         # A parameter that has no effect has no direction either.
-        return slopes / changes.hypot(1e-3 * self.size.unsqueeze(-1)).unsqueeze(-1)
+        return differences / changes.hypot(1e-3 * self.size.unsqueeze(-1)).unsqueeze(-1)
 
     def _given(self, shapes: Tensor, mean: Tensor, root: Tensor) -> Fields:
         """The fields, if the multiples of the shapes have this mean and this root of a covariance."""
         factor = self.size[..., None, None] * shapes
         weights = self.weights + torch.einsum("...p,...pl->...l", mean, factor)
         parts = root @ factor, unseen_share(self._kriging, self._root) * self.factor
-        return self.with_law(weights, torch.cat([p.expand(*weights.shape[:-1], -1, -1) for p in parts], -2))
+        return self.with_moments(
+            weights, torch.cat([p.expand(*weights.shape[:-1], -1, -1) for p in parts], -2)
+        )

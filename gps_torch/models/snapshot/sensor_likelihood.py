@@ -1,4 +1,4 @@
-"""The law of what sensors read: the predicted field there, its error, and the sensors' noise."""
+"""The distribution of sensor readings: the predicted field, its error, and the observation noise."""
 
 import copy
 import math
@@ -20,10 +20,10 @@ BROAD_WEIGHT = 0.1
 
 
 class Readings(TorchDistribution):
-    """The law of readings (s, t): two Gaussians with one mean, each of low rank plus a diagonal.
+    """A mixture of two Gaussians for readings (s, t), with one mean and low-rank plus diagonal covariances.
 
-    ``observe`` makes it. The narrow one has the error of the target at hand. Alone, it would make each
-    training point a wall, with a false mode behind it. So the broad one has the same size at all targets.
+    ``observe`` makes it. The narrow component has the predicted error at the test point. That vanishes at
+    training points, which would cause spurious posterior peaks. So the broad component has a constant size.
 
     Args:
         loc: The mean, shape (..., N), where N = s t.
@@ -32,7 +32,7 @@ class Readings(TorchDistribution):
         seen: Which readings count, shape (..., N).
         event_shape: (s, t), or (s,).
         fields: From the mean (..., p) and a factor (..., p, p) of the multiples of F's rows, to the fields.
-        share: The target's own error, as a multiple of F, shape (..., 1, 1). The narrow one stops at 1.
+        share: The ratio of the test point's error to F, shape (..., 1, 1). The narrow component caps it at 1.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
@@ -59,7 +59,7 @@ class Readings(TorchDistribution):
         return constraints.independent(constraints.real, len(self.event_shape))
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
-        """The same law, repeated. No work is repeated."""
+        """The same distribution, repeated. No work is repeated."""
         expanded = copy.copy(self)
         batch = torch.broadcast_shapes(self.batch_shape, batch_shape)
         TorchDistribution.__init__(expanded, batch, self.event_shape, validate_args=False)
@@ -109,7 +109,7 @@ class Readings(TorchDistribution):
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
     def given(self, readings: Array) -> Any:
-        """The :class:`Fields` everywhere, at each target, given the readings (..., s, t)."""
+        """The :class:`Fields` everywhere, at each test point, given the readings (..., s, t)."""
         triangle, inside, _ = self._solve(*self._checked(readings), self._share * self._factor)
         inverse = torch.linalg.solve_triangular(triangle, identity_like(triangle), upper=True)
         return self._fields(torch.einsum("...pq,...q->...p", inverse, inside), inverse.mT)
@@ -149,7 +149,7 @@ class Readings(TorchDistribution):
             *torch.broadcast_shapes(self._scale.shape, seen.shape, self._loc.shape),
             self._factor.shape[-2],
         )
-        check_memory(shape, "The error's shapes at the sensors", "Pass fewer targets.", value.device, 5)
+        check_memory(shape, "The error's shapes at the sensors", "Pass fewer test points.", value.device, 5)
         return value, seen
 
     def _shaped(self, flat: Tensor) -> Tensor:
@@ -180,7 +180,7 @@ def as_noise(noise: Array, sensors: int, batch_shape: torch.Size) -> Tensor:
         return deviations.unsqueeze(-1)
     raise ValueError(
         f"noise must be a number, or have one entry for each of the {sensors} sensors or for each of the "
-        f"targets {tuple(batch_shape)}; got shape {tuple(shape)}."
+        f"test points {tuple(batch_shape)}; got shape {tuple(shape)}."
     )
 
 
