@@ -6,7 +6,7 @@ import pyro
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gps_torch.distributions import radius
+from tests.support import radii_from_few_draws
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
@@ -35,10 +35,10 @@ def _seeded():
 
 
 @pytest.fixture
-def few_draws(monkeypatch):
-    """Radii from 200 draws, which makes ``calibrate`` quick. Not for a test of a radius's own value."""
-    sample = radius._distance_samples
-    monkeypatch.setattr(radius, "_distance_samples", lambda *arguments: sample(*arguments[:-1], 200))
+def few_draws():
+    """Makes ``calibrate`` quick. Not for a test of a radius's own value."""
+    with radii_from_few_draws():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,9 @@
-"""Small problems, and the paper's theorem written out in dense matrices."""
+"""Small problems, the table of all models, and the paper's theorem written out in dense matrices."""
+
+import copy
+import functools
+import warnings
+from unittest import mock
 
 import gpytorch
 import numpy as np
@@ -6,7 +11,17 @@ import scipy.linalg
 import scipy.sparse
 import torch
 
-from gps_torch import LocalSubspaceGP, SubspaceGP, WeightedSubspaceGP
+from gps_torch import (
+    BoundWarning,
+    LatentSubspaceGP,
+    LocalSubspaceGP,
+    SnapshotGP,
+    SubspaceGP,
+    WeightedSubspaceGP,
+    calibrate,
+    fit,
+)
+from gps_torch.distributions import MACG, radius
 from gps_torch.grassmann import distance, orthonormalize
 
 
@@ -48,34 +63,99 @@ def small_model(n=12, k=2, l=6, d=1, lengthscale=0.25, **options):
     return SubspaceGP(x, bases, rbf(lengthscale), **options).eval(), x, bases
 
 
-KINDS = ["dense", "iterative", "weighted", "local"]
+MODELS = {
+    "dense": SubspaceGP,
+    "iterative": SubspaceGP,
+    "weighted": WeightedSubspaceGP,
+    "local": functools.partial(LocalSubspaceGP, neighbors=5),
+    "latent": LatentSubspaceGP,
+    "snapshot": SnapshotGP,
+}
+"""Every model that the shared suites test. The number of training points selects SubspaceGP's solver."""
+KINDS = list(MODELS)
+SUBSPACE_KINDS = [kind for kind in KINDS if kind != "snapshot"]
+MACG_KINDS = [kind for kind in SUBSPACE_KINDS if kind != "latent"]
+ONE_KIND_PER_CLASS = [kind for kind in KINDS if kind != "iterative"]
+
+
+def training_points(kind):
+    return points(18 if kind == "iterative" else 8, 2)
+
+
+def extra_data(kind, count):
+    """The keyword arguments that a model needs beside the matrices of ``count`` points."""
+    return {"singular_values": spectra(count)} if kind == "weighted" else {}
 
 
 def make_model(kind, kernel=None, x=None, bases=None, **options):
-    """A model of one of the KINDS, in eval mode. By default it has 2 parameters, n = 70 and k = 3."""
-    x = points(18 if kind == "iterative" else 8, 2) if x is None else x
+    """A model of one of the KINDS, in eval mode. By default it has 2 parameters, n = 70 and k = 3.
+
+    The snapshot model takes the columns of each basis as the fields at three times.
+    """
+    x = training_points(kind) if x is None else x
     bases = family(70, 3, 2)(x) if bases is None else bases
-    if kind == "weighted":
-        return WeightedSubspaceGP(x, bases, spectra(len(x)), kernel, **options).eval()
-    if kind == "local":
-        return LocalSubspaceGP(x, bases, kernel, neighbors=5, **options).eval()
-    return SubspaceGP(x, bases, kernel, **options).eval()
+    return MODELS[kind](x, bases, covar_module=kernel, **extra_data(kind, len(bases)), **options).eval()
+
+
+def radii_from_few_draws():
+    """A context in which radii come from 200 draws, which makes ``calibrate`` quick."""
+    sample = radius._distance_samples
+    return mock.patch.object(radius, "_distance_samples", lambda *arguments: sample(*arguments[:-1], 200))
+
+
+@functools.cache
+def _fit_once(kind):
+    with radii_from_few_draws(), warnings.catch_warnings(action="ignore", category=BoundWarning):
+        return calibrate(fit(make_model(kind)))
+
+
+def fitted_model(kind):
+    """A copy of ``make_model(kind)`` after ``fit`` and ``calibrate``, which run once in each process."""
+    return copy.deepcopy(_fit_once(kind))
 
 
 def spectra(count):
     return torch.tensor([[1.0, 0.3, 0.1]] * count, dtype=torch.float64)
 
 
-def assert_same_predictions(first, second, x=None, other_x=None, tolerance=1e-9):
-    """Compare two models' means, variances and noise; the second may see other units."""
-    x = targets(3, 2) if x is None else x
-    one, other = first.predict(x), second.predict(x if other_x is None else other_x)
-    assert gap(one.mean, other.mean) < tolerance
-    close = {"rtol": 100 * tolerance, "atol": 1e-14}
-    torch.testing.assert_close(
-        one.principal_components(one.k)[1], other.principal_components(one.k)[1], **close
+def predicts_subspaces(prediction):
+    return hasattr(prediction, "radius")
+
+
+def error_bound(prediction, level=0.5, draws=20):
+    """The radius of a credible ball, or the bound on the fields' relative error."""
+    return (
+        prediction.radius(level, draws=draws) if predicts_subspaces(prediction) else prediction.error(level)
     )
-    torch.testing.assert_close(one.noise, other.noise, **close)
+
+
+def uncertainty(prediction):
+    """Measures of a prediction's spread that need no random draws."""
+    if isinstance(prediction, MACG):
+        return prediction.principal_components(prediction.k)[1], prediction.noise
+    if predicts_subspaces(prediction):
+        return prediction.log_prob(prediction.mean), prediction.noise
+    return prediction.stddev, prediction.error()
+
+
+def mean_error(prediction, expected):
+    """The largest error of the predicted mean: a distance between subspaces, or a difference of entries."""
+    if predicts_subspaces(prediction):
+        return gap(prediction.mean, expected)
+    return float((prediction.mean - expected).detach().abs().max())
+
+
+def assert_same_distribution(one, other, tolerance=1e-9):
+    assert mean_error(one, other.mean) < tolerance
+    torch.testing.assert_close(uncertainty(one), uncertainty(other), rtol=100 * tolerance, atol=1e-14)
+    if not predicts_subspaces(one):
+        assert gap(one.basis(4), other.basis(4)) < 100 * tolerance
+
+
+def assert_same_predictions(first, second, x=None, other_x=None, tolerance=1e-9):
+    """Compare two models' means and uncertainties; the second may see other units."""
+    x = targets(3, 2) if x is None else x
+    assert_same_distribution(first.predict(x), second.predict(x if other_x is None else other_x), tolerance)
 
 
 def correlations(kernel, first, second):

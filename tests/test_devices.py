@@ -5,26 +5,67 @@ without regard to its input then lands on another device than the data, as it wo
 """
 
 import copy
+import inspect
 import traceback
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 import pytest
+import scipy.sparse
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
-from gps_torch import SubspaceGP, calibrate, criteria, fit, grassmann, load, save, select_next
+from gps_torch import (
+    LatentSubspaceGP,
+    SubspaceGP,
+    calibrate,
+    criteria,
+    fit,
+    grassmann,
+    load,
+    save,
+    select_next,
+)
 from gps_torch.distributions import MACG, GrassmannUniform, LatentSubspaceProcess, SequentialSubspaceProcess
 from gps_torch.models.core import kriging
 from gps_torch.solver.columns import Columns
-from tests.support import KINDS, family, gap, make_model, rbf, small_model, spectra, targets
+from tests.support import (
+    KINDS,
+    MODELS,
+    ONE_KIND_PER_CLASS,
+    SUBSPACE_KINDS,
+    error_bound,
+    extra_data,
+    family,
+    fitted_model,
+    make_model,
+    mass_matrix,
+    mean_error,
+    rbf,
+    small_model,
+    spectra,
+    targets,
+    training_points,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 CRITERIA = [getattr(criteria, name) for name in criteria.__all__ if name != "Criterion"]
-PAIRS = [(kind, c) for kind in KINDS for c in CRITERIA if isinstance(make_model(kind), c.model_class)]
+PAIRS = [
+    (kind, criterion)
+    for kind, model in zip(KINDS, map(make_model, KINDS), strict=True)
+    for criterion in CRITERIA
+    if isinstance(model, criterion.model_class)
+    and (kind in SUBSPACE_KINDS or criterion is not criteria.LeaveOneOutDensity)
+]
+
+
+def has_meta_tensor(value):
+    if isinstance(value, list | tuple):
+        return any(map(has_meta_tensor, value))
+    return torch.is_tensor(value) and value.is_meta
 
 
 class OneDevice(TorchDispatchMode):
@@ -36,12 +77,13 @@ class OneDevice(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        devices = {leaf.device.type for leaf in tree_leaves((args, kwargs, result)) if torch.is_tensor(leaf)}
-        if "meta" in devices:
+        if has_meta_tensor((*args, *(kwargs or {}).values(), result)):
             raise AssertionError(f"{function} did not follow its input's device")
         if function.__name__.split(".")[0] in ("_local_scalar_dense", "nonzero", "equal", "is_nonzero"):
-            callers = [Path(frame.filename) for frame in traceback.extract_stack()]
-            self.transfers.update([path.stem for path in callers if "gps_torch" in path.parts][-1:])
+            callers = (
+                Path(frame.f_code.co_filename) for frame, _ in traceback.walk_stack(inspect.currentframe())
+            )
+            self.transfers.update(islice((path.stem for path in callers if "gps_torch" in path.parts), 1))
         return result
 
 
@@ -118,22 +160,44 @@ def test_geometry_and_distributions(use):
         assert use("cpu").isfinite().all()
 
 
-def use_model(kind, x, bases, test, values):
-    with torch.device(x.device):
-        model = make_model(kind, None, x, bases, learn_nugget=True)
-    posterior = calibrate(model)(test.requires_grad_())
+def read_subspaces(model, test):
+    posterior = model(test)
     draws = posterior.rsample((2,))
-    results = [posterior.mean[:, 0], posterior.log_prob(draws), *posterior.principal_components(5)]
-    results += [posterior.rsample_coordinates()[:, 0], posterior.radius(draws=20), model.train()(x).rsample()]
-    if isinstance(model, SubspaceGP):
+    results = [posterior.log_prob(draws), posterior.rsample_coordinates()[:, 0]]
+    assert posterior.credible_level(draws, draws=20).isfinite().all()
+    if isinstance(posterior, MACG):
+        results += posterior.principal_components(5)
+    if isinstance(model, SubspaceGP | LatentSubspaceGP):
         results.append(model.paths(test).rsample()[:, 0])
-    backward(*results)
-    fantasy = model.get_fantasy_model(test[:1], draws[0, :1].detach(), *[values] * (kind == "weighted"))
+    return [*results, model.train()(*model.train_inputs).rsample()]
+
+
+def read_fields(model, test):
+    prediction = model(test)
+    readings = prediction.observe(scipy.sparse.eye(3, 70), [0.1, 0.2, 0.3], times=[0, 2])
+    fields = readings.given(readings.sample()).average()
+    return [
+        prediction.stddev,
+        prediction.at([1]).basis(3),
+        readings.log_prob(readings.rsample()),
+        fields.stddev,
+    ]
+
+
+def use_model(kind, x, bases, test, values):
+    options = {"product": mass_matrix(70)} if kind == "snapshot" else {}
+    with torch.device(x.device):
+        model = make_model(kind, None, x, bases, learn_nugget=True, **options)
+    # With frozen hyperparameters the folds are not fitted again, which is slow under this check.
+    posterior = calibrate(model.requires_grad_(False)).requires_grad_()(test.requires_grad_())
+    draws, read = posterior.rsample(), read_subspaces if kind in SUBSPACE_KINDS else read_fields
+    backward(posterior.mean[:, 0], draws[:, 0], error_bound(posterior), *read(model, test))
+    fantasy = model.get_fantasy_model(test[:1], draws[:1].detach(), *[values] * (kind == "weighted"))
     return [test.grad, select_next(fantasy, test.detach(), 2), model.covar_module.raw_lengthscale.grad]
 
 
 def data(kind):
-    x = make_model(kind).train_inputs[0]
+    x = training_points(kind)
     return x, family(70, 3, 2)(x), targets(3, 2), spectra(1)
 
 
@@ -152,11 +216,23 @@ def test_the_solvers_that_start_in_float32(l):
     assert model.covar_module.raw_lengthscale.grad.isfinite().all()
 
 
-def test_building_fitting_and_saving(tmp_path):
-    x, bases, test, _ = data("dense")
+@pytest.mark.parametrize("kind", ["dense", "latent", "snapshot"])
+def test_fitting_and_calibration(kind):
+    x, bases, test, _ = data(kind)
     with elsewhere():
-        save(fit(SubspaceGP(x, bases, nugget=1e-6)), tmp_path / "model.gps")
-        assert load(tmp_path / "model.gps")(test).mean.isfinite().all()
+        model = make_model(kind, None, x[:3], bases[:3])
+        assert error_bound(calibrate(fit(model))(test)).isfinite().all()
+
+
+@pytest.mark.parametrize("kind", ONE_KIND_PER_CLASS)
+def test_building_and_saving(kind, tmp_path):
+    x, bases, test, _ = data(kind)
+    options = {"product": mass_matrix(70)} if kind == "snapshot" else extra_data(kind, len(x))
+    fitted = fitted_model(kind)
+    with elsewhere():
+        for model in (MODELS[kind](x, bases, nugget=1e-6, **options), fitted):
+            save(model, tmp_path / "model.gps")
+            assert load(tmp_path / "model.gps").predict(test).mean.isfinite().all()
 
 
 @pytest.mark.parametrize(("kind", "criterion"), PAIRS)
@@ -167,6 +243,10 @@ def test_criteria_and_their_backward_passes(kind, criterion):
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
 
 
+READ_BACK = {"iterative": {"krylov", "leading", "exact_covariance"}, "latent": {"alignment", "scalar_gp"}}
+"""The modules that check an iteration's progress, or whether its cached result is still valid."""
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_training_step_reads_nothing_back_but_the_iterative_solvers_progress(kind):
     model = make_model(kind).train()
@@ -174,7 +254,7 @@ def test_a_training_step_reads_nothing_back_but_the_iterative_solvers_progress(k
     mll(model(*model.train_inputs), model.train_targets)
     with elsewhere() as mode:
         mll(model(*model.train_inputs), model.train_targets).backward()
-    assert mode.transfers == ({"krylov", "leading", "exact_covariance"} if kind == "iterative" else set())
+    assert mode.transfers == READ_BACK.get(kind, set())
 
 
 def test_mps_and_a_missing_gpu_are_explained(monkeypatch):
@@ -201,8 +281,8 @@ def test_models_on_cuda(kind):
 def test_cuda_gives_the_cpus_answers(kind, criterion):
     model = make_model(kind, rbf(0.5))
     moved = copy.deepcopy(model).to("cuda")
-    assert gap(moved(targets(3, 2)).mean.cpu(), model(targets(3, 2)).mean) < 1e-7
-    slopes = [
+    assert mean_error(model(targets(3, 2)), moved(targets(3, 2)).mean.cpu()) < 1e-7
+    gradients = [
         torch.autograd.grad(criterion(one)(), one.covar_module.raw_lengthscale)[0] for one in (model, moved)
     ]
-    torch.testing.assert_close(slopes[1].cpu(), slopes[0], rtol=1e-5, atol=1e-8)
+    torch.testing.assert_close(gradients[1].cpu(), gradients[0], rtol=1e-5, atol=1e-8)

@@ -1,25 +1,17 @@
-"""Every model, behind one way to build it and to read its prediction."""
+"""One small data set for every model, and one way to compare their predictions."""
 
 import pytest
 import torch
 
-import gps_torch
-from tests.support import family, points, spectra, targets
+from tests.support import ONE_KIND_PER_CLASS, family, make_model, points, targets
 
 X, TARGETS, NAMES = points(8, 2), targets(3, 2), ["speed", "decay"]
 DATA = family(24, 3, 2)
-KINDS = ["dense", "weighted", "local", "latent", "snapshot"]
-every_model = pytest.mark.parametrize("kind", KINDS)
+every_model = pytest.mark.parametrize("kind", ONE_KIND_PER_CLASS)
 
 
 def build(kind, x=X, data=None, kernel=None, **options):
-    data = DATA(X) if data is None else data
-    if kind == "weighted":
-        return gps_torch.WeightedSubspaceGP(x, data, spectra(len(X)), kernel, **options).eval()
-    if kind == "local":
-        return gps_torch.LocalSubspaceGP(x, data, kernel, neighbors=5, **options).eval()
-    name = {"dense": "SubspaceGP", "latent": "LatentSubspaceGP", "snapshot": "SnapshotGP"}[kind]
-    return getattr(gps_torch, name)(x, data, kernel, **options).eval()
+    return make_model(kind, kernel, x, DATA(X) if data is None else data, **options)
 
 
 def centre(prediction):
@@ -27,10 +19,6 @@ def centre(prediction):
     mean = prediction.mean
     mean = mean if torch.is_tensor(mean) else torch.as_tensor(mean.compute())
     return mean @ mean.mT
-
-
-def width(prediction):
-    return prediction.radius(0.5, draws=20) if hasattr(prediction, "radius") else prediction.error(0.5)
 
 
 def assert_same(first, second, tolerance=1e-8):

@@ -10,8 +10,8 @@ from torch.autograd import forward_ad, functional
 
 from gps_torch import SubspaceGP, criteria, grassmann
 from gps_torch.distributions import MACG, LatentSubspaceProcess, SequentialSubspaceProcess
-from tests.boundary.cases import DATA, TARGETS, X, build, centre, every_model, width
-from tests.support import family, points, rbf, targets
+from tests.boundary.cases import DATA, TARGETS, X, build, centre, every_model
+from tests.support import error_bound, family, points, rbf, targets
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*moment", "ignore::DeprecationWarning", "ignore:There is a perf"
@@ -77,7 +77,11 @@ def spread(prediction):
     )
 
 
-READINGS = {"mean": lambda p: centre(p)[0, 0].sum(), "spread": spread, "width": lambda p: width(p).sum()}
+READINGS = {
+    "mean": lambda p: centre(p)[0, 0].sum(),
+    "spread": spread,
+    "width": lambda p: error_bound(p).sum(),
+}
 
 
 @pytest.mark.parametrize("reading", READINGS)
@@ -158,7 +162,7 @@ def test_batches_of_targets_and_vmap(kind):
     model, grid = build(kind), targets(6, 2).view(2, 1, 3, 2)
     flat, batched = model(grid.view(6, 2)), model(grid)
     torch.testing.assert_close(centre(batched), centre(flat).view(2, 1, 3, 24, 24))
-    torch.testing.assert_close(width(batched), width(flat).view(2, 1, 3))
+    torch.testing.assert_close(error_bound(batched), error_bound(flat).view(2, 1, 3))
     torch.testing.assert_close(func.vmap(lambda x: centre(model(x)))(grid[:, 0]), centre(batched)[:, 0])
     assert batched.rsample((4,)).shape == (4, 2, 1, 3, 24, 3)
     with suppress(AttributeError):  # A field has no density of its own.

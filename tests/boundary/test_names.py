@@ -10,6 +10,7 @@ from pymor.parameters.base import Mu
 from gps_torch import baselines, problems, select_next
 from gps_torch.inputs import as_points, column_names
 from tests.boundary.cases import DATA, NAMES, TARGETS, X, assert_same, build, every_model
+from tests.support import extra_data
 
 
 def turned(points):
@@ -49,8 +50,7 @@ def test_a_model_matches_names_in_training_prediction_selection_and_new_data(kin
         assert_same(model(FORMS[form](named)), plain(TARGETS))
     assert_same(model(named.iloc[1]), plain(TARGETS[1]))
     assert select_next(model, named.to_dict("records")) == select_next(model, TARGETS.flip(-1))
-    extra = {"singular_values": [[1.0, 0.3, 0.1]]} if kind == "weighted" else {}
-    grown = model.get_fantasy_model(named.iloc[0], DATA(TARGETS[:1]), **extra)
+    grown = model.get_fantasy_model(named.iloc[0], DATA(TARGETS[:1]), **extra_data(kind, 1))
     assert torch.equal(grown.train_inputs[0][-1], TARGETS[0].flip(0))
 
 

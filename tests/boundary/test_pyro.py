@@ -12,8 +12,8 @@ from pyro.ops.integrator import potential_grad
 
 from gps_torch import bayes, criteria
 from gps_torch.distributions import MACG, GrassmannUniform, LatentSubspaceProcess, SubspaceReparam
-from tests.boundary.cases import DATA, KINDS, TARGETS, build, centre
-from tests.support import rbf
+from tests.boundary.cases import DATA, TARGETS, build, centre
+from tests.support import ONE_KIND_PER_CLASS, rbf
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 F64 = torch.float64
@@ -48,7 +48,7 @@ def inverse_problem(kind):
     return program
 
 
-@pytest.mark.parametrize("name", ["plane", "path", *KINDS])
+@pytest.mark.parametrize("name", ["plane", "path", *ONE_KIND_PER_CLASS])
 def test_a_compiled_potential_is_the_plain_one_away_from_where_it_was_traced(name):
     program = {"plane": latent_plane, "path": latent_path}.get(name) or inverse_problem(name)
     start, plain, _, _ = initialize_model(program)

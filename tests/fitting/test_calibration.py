@@ -6,10 +6,13 @@ from gps_torch import SubspaceGP, calibrate, fit, select_next
 from gps_torch.grassmann import distance
 from tests.support import (
     KINDS,
+    MACG_KINDS,
+    error_bound,
     family,
-    gap,
+    fitted_model,
     log_density,
     make_model,
+    mean_error,
     points,
     rbf,
     small_model,
@@ -46,16 +49,30 @@ def test_the_median_fold_error_equals_its_median_radius_by_full_draws():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.usefixtures("few_draws")
-def test_calibration_keeps_the_mean_is_repeatable_and_is_uniform_far_away(kind):
-    model, x = make_model(kind), targets(3, 2)
-    assert model.concentration == 1
+def test_calibration_keeps_the_mean_and_the_random_state_and_is_repeatable(kind):
+    model, x = make_model(kind, rbf(0.6)), targets(3, 2)
     before, state = model(x), torch.get_rng_state()
-    first = calibrate(model).concentration
-    assert calibrate(model).concentration == first > 1
+    first = calibrate(model)(x)
+    second = calibrate(model)(x)
     assert torch.equal(torch.get_rng_state(), state)
-    assert gap(model(x).mean, before.mean) == pytest.approx(0, abs=1e-12)
-    assert (model(x).radius() < before.radius()).all()
-    assert model([30.0, 30.0]).log_prob(model.train_targets).abs().max() < 1e-9
+    assert mean_error(first, before.mean) < 1e-12
+    assert torch.equal(error_bound(first), error_bound(second))
+    assert not torch.allclose(error_bound(first), error_bound(before))
+
+
+@pytest.mark.parametrize("kind", MACG_KINDS)
+def test_the_concentration_shrinks_the_balls_and_leaves_them_uniform_far_away(kind):
+    model, x = fitted_model(kind), targets(3, 2)
+    assert model.concentration > make_model(kind).concentration == 1
+    assert model([300.0, 300.0]).log_prob(model.train_targets).abs().max() < 1e-9
+    calibrated, model.concentration = model(x), 1
+    assert (calibrated.radius(draws=200) < model(x).radius(draws=200)).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_one_point_is_too_few_to_calibrate(kind):
+    with pytest.raises(ValueError, match="at least 2 distinct"):
+        calibrate(make_model(kind, None, targets(1, 2)))
 
 
 def test_calibrated_balls_cover_unseen_points_and_are_not_too_wide():
@@ -78,12 +95,13 @@ def test_the_extremes_of_exact_and_of_unrelated_subspaces():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("few_draws")
 def test_picks_fall_in_the_gaps_and_a_batch_takes_each_gap_once(kind):
     x = torch.tensor([0, 0.05, 0.1, 0.45, 0.5, 0.55, 0.6, 0.9, 0.95, 1.0], dtype=torch.float64)
     model = calibrate(make_model(kind, rbf(0.15), x, family(70, 3)(x)))
     candidates = points(101)
     picks = select_next(model, candidates, 2)
-    assert picks[0] == select_next(model, candidates) == model(candidates).radius(0.5, draws=64).argmax()
+    assert picks[0] == select_next(model, candidates) == error_bound(model(candidates), draws=64).argmax()
     assert candidates[picks].flatten().sort().values.tolist() == pytest.approx([0.275, 0.75], abs=0.05)
     assert sorted(select_next(model, [0.5, 0.3, 0.3], 3).tolist()) == [0, 1, 2]
     with pytest.raises(ValueError, match="count must be a whole number from 1 to 101"):
@@ -94,7 +112,7 @@ def test_picks_fall_in_the_gaps_and_a_batch_takes_each_gap_once(kind):
 @pytest.mark.parametrize("kind", ["dense", "weighted", "local"])
 @pytest.mark.parametrize(("shift", "options"), [(0, {"nugget": 1e-10}), (1e-8, {}), (1e-6, {})])
 @pytest.mark.usefixtures("few_draws")
-def test_a_twin_of_every_point_changes_neither_the_fit_nor_the_calibration(kind, shift, options):
+def test_a_near_duplicate_of_every_point_changes_neither_the_fit_nor_the_calibration(kind, shift, options):
     x, function = points(12, 2), family(70, 3, 2)
     twice = torch.cat([x, x + shift])
     single, double = (calibrate(fit(make_model(kind, None, z, function(z), **options))) for z in (x, twice))
@@ -105,7 +123,7 @@ def test_a_twin_of_every_point_changes_neither_the_fit_nor_the_calibration(kind,
     assert double.concentration == pytest.approx(single.concentration, rel=0.1)
 
 
-def test_noisy_replicates_are_no_twins():
+def test_noisy_replicates_are_not_duplicates():
     x = points(8, 2).repeat(2, 1)
     model = SubspaceGP(x, family(70, 3, 2)(x) + 1e-3 * torch.randn(16, 70, 3), learn_nugget=True)
     assert len(model.without_twins()) == 16

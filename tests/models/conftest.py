@@ -4,5 +4,10 @@ from tests.support import KINDS, make_model
 
 
 @pytest.fixture(params=KINDS)
-def model(request):
-    return make_model(request.param)
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def model(kind):
+    return make_model(kind)

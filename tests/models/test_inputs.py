@@ -1,5 +1,6 @@
 """Input as users bring it."""
 
+import functools
 import math
 
 import gpytorch
@@ -9,7 +10,20 @@ import pytest
 import torch
 
 from gps_torch import SubspaceGP, WeightedSubspaceGP, fit
-from tests.support import KINDS, assert_same_predictions, family, gap, make_model, points, rbf, targets
+from tests.support import (
+    MACG_KINDS,
+    ONE_KIND_PER_CLASS,
+    assert_same_distribution,
+    assert_same_predictions,
+    error_bound,
+    family,
+    gap,
+    make_model,
+    mean_error,
+    points,
+    rbf,
+    targets,
+)
 
 X = points(8, 2)
 BASES = family(70, 3, 2)(X)
@@ -27,28 +41,44 @@ FORMS = {
     "list of arrays": (list(X.numpy()), list(BASES.numpy())),
     "tuple of tensors": (tuple(X), tuple(BASES)),
     "frame": (pd.DataFrame(X.numpy(), columns=["a", "b"]), BASES),
-    "reversed views": (X.numpy()[::-1], BASES.numpy()[::-1, :, ::-1]),
+    "reversed views": (X.numpy()[::-1], BASES.numpy()[::-1]),
     "Fortran order, read-only": (X, read_only(np.asfortranarray(BASES.numpy()))),
     "big-endian": (X.numpy().astype(">f8"), BASES.numpy().astype(">f8")),
-    "not orthonormal": (X, BASES @ MIXING),
     "with gradients": (X.clone().requires_grad_(), BASES.clone().requires_grad_()),
+    "repeated": (X[[*range(8), 2]], BASES[[*range(8), 2]]),
+}
+OTHER_BASES = {
+    "reversed columns": (X, BASES.numpy()[..., ::-1]),
+    "not orthonormal": (X, BASES @ MIXING),
     "repeated": (X[[*range(8), 2]], torch.cat([BASES, -BASES[2:3].flip(-1)])),
 }
 
 
+@functools.cache
+def expected_prediction(kind):
+    return make_model(kind).predict(targets(3, 2))
+
+
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("kind", ["dense", "local"])
+@pytest.mark.parametrize("kind", ONE_KIND_PER_CLASS)
 def test_forms_of_the_same_data(kind, form):
-    assert_same_predictions(make_model(kind), make_model(kind, None, *FORMS[form]))
+    assert_same_distribution(expected_prediction(kind), make_model(kind, None, *FORMS[form])(targets(3, 2)))
 
 
-def test_float32_is_answered_in_float64():
-    model = make_model("dense", None, X.float(), BASES.float())
+@pytest.mark.parametrize("form", OTHER_BASES)
+@pytest.mark.parametrize("kind", ["dense", "local", "latent"])
+def test_other_bases_of_the_same_subspaces(kind, form):
+    prediction = make_model(kind, None, *OTHER_BASES[form])(targets(3, 2))
+    assert_same_distribution(expected_prediction(kind), prediction)
+
+
+@pytest.mark.parametrize("kind", ONE_KIND_PER_CLASS)
+def test_float32_is_answered_in_float64(kind):
+    model = make_model(kind, None, X.float(), BASES.float())
     assert model(targets(3, 2).float()).mean.dtype == torch.float64
-    assert_same_predictions(model, make_model("dense"), tolerance=1e-5)
+    assert_same_distribution(model(targets(3, 2)), expected_prediction(kind), 1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS)
 def test_units_origins_and_constant_parameters_change_nothing(kind):
     def in_units(x):
         return torch.stack([1e9 + 1e4 * x[:, 0], 3e-12 * x[:, 1], 0 * x[:, 0] + 300], -1)
@@ -94,14 +124,14 @@ def test_identical_subspaces_are_predicted_as_they_are():
     assert gap(same(targets(3, 2)).mean, BASES[0]) < 1e-12
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_targets_on_training_points_and_far_outside(kind):
-    model = make_model(kind)
+def test_predictions_at_training_points_and_far_outside(kind):
+    model = make_model(kind, nugget=0)
     on, far = model(model.train_inputs[0]), model([[1e6, 0.0], [-40.0, 40.0]])
-    assert gap(on.mean, model.train_targets) < 1e-12
-    assert on.radius(0.9).max() < 1e-12
+    assert mean_error(on, model.train_targets) < 1e-12
+    assert error_bound(on, 0.9, draws=200).max() < 1e-12
     assert far.mean.isfinite().all()
-    assert far.log_prob(BASES[0]).abs().max() < 1e-9
+    if kind in MACG_KINDS:
+        assert far.log_prob(BASES[0]).abs().max() < 1e-9
 
 
 def spoiled(value, column=slice(None)):
@@ -123,6 +153,8 @@ BAD = {
     "needs 0 < k < n": (X, BASES[:, :3]),
     r"train_bases\[..., None\]": (X, BASES[..., 0]),
     "7 bases for 8 points": (X, BASES[:7]),
+}
+BAD_POINTS = {
     r"train_x holds NaN.*\(0, 0\)": (X / X, BASES),
     "train_x must be a rectangular array": (pd.DataFrame({"kind": list("abcdefgh")}), BASES),
     "train_x is empty": ([], []),
@@ -131,17 +163,24 @@ BAD = {
 
 
 @pytest.mark.parametrize("message", BAD)
-@pytest.mark.parametrize("kind", ["dense", "local"])
-def test_bad_data_is_named(kind, message):
+@pytest.mark.parametrize("kind", ["dense", "local", "latent"])
+def test_bad_bases_are_named(kind, message):
     with pytest.raises(ValueError, match=message):
         make_model(kind, None, *BAD[message])
+
+
+@pytest.mark.parametrize("message", BAD_POINTS)
+@pytest.mark.parametrize("kind", ONE_KIND_PER_CLASS)
+def test_bad_training_points_are_named(kind, message):
+    with pytest.raises(ValueError, match=message):
+        make_model(kind, None, *BAD_POINTS[message], learn_nugget=False)
 
 
 @pytest.mark.parametrize(
     ("x", "message"),
     [([[0.1, math.nan]], "x holds NaN"), ([[0.1] * 3], r"shape \(points, 2\)"), ([1j, 1], "complex")],
 )
-def test_bad_targets_are_named(model, x, message):
+def test_bad_test_points_are_named(model, x, message):
     with pytest.raises(ValueError, match=message):
         model(x)
 
@@ -154,9 +193,9 @@ def test_bad_targets_are_named(model, x, message):
         (gpytorch.kernels.RBFKernel(batch_shape=torch.Size([2])), "batch shape"),
     ],
 )
-def test_bad_kernels_are_named(kernel, message):
+def test_bad_kernels_are_named(kind, kernel, message):
     with pytest.raises(ValueError, match=message):
-        make_model("dense", kernel)
+        make_model(kind, kernel)
 
 
 def test_points_that_the_kernel_cannot_tell_apart_get_a_warning_that_names_the_nugget():
@@ -196,14 +235,13 @@ def test_cell_arrays_and_series_of_bases():
         SubspaceGP(X, np.hstack(list(BASES.numpy())))
 
 
-@pytest.mark.parametrize("kind", KINDS)
 def test_names_come_with_new_data_and_are_read_from_rows_and_dicts(kind):
     model = make_model(kind, x=X)
     wanted = model([0.2, 0.7]).mean
     model.set_train_data(pd.DataFrame(X.numpy(), columns=["a", "b"]))
     row = {"b": 0.7, "a": 0.2}
-    for target in (row, pd.Series(row), pd.DataFrame([row]), {"b": [0.7], "a": [0.2]}):
-        assert gap(model(target).mean, wanted) < 1e-9
+    for point in (row, pd.Series(row), pd.DataFrame([row]), {"b": [0.7], "a": [0.2]}):
+        assert mean_error(model(point), wanted) < 1e-9
     with pytest.raises(ValueError, match=r"lacks the columns \['a'\]"):
         model(pd.Series({"b": 0.7, "A": 0.2}))
 

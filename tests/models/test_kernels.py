@@ -16,7 +16,17 @@ from gps_torch import SubspaceGP, criteria, fit, load, save
 from gps_torch.fitting import progress_bar
 from gps_torch.fitting.search import Search
 from gps_torch.kernels import WarpedKernel
-from tests.support import KINDS, family, gap, gradcheck_model, make_model, points, targets
+from tests.support import (
+    ONE_KIND_PER_CLASS,
+    extra_data,
+    family,
+    gap,
+    gradcheck_model,
+    make_model,
+    mean_error,
+    points,
+    targets,
+)
 
 UNIT = points(9, 3)
 RAW = torch.stack([10 ** (4 * UNIT[:, 0] - 2), 300 + 50 * UNIT[:, 1], 2 * UNIT[:, 2] - 1], -1)
@@ -42,7 +52,7 @@ def test_it_is_scipys_box_cox_under_an_rbf_and_a_matern():
 
 
 @pytest.mark.parametrize("power", [-1.5, 0.0, 1.0, 2.5])
-def test_far_targets_are_uncorrelated_and_the_matrix_stays_valid(power):
+def test_far_test_points_are_uncorrelated_and_the_matrix_stays_valid(power):
     kernel, (low, high) = adapted(power), RAW.aminmax(dim=0)
     steps = torch.tensor([-1e200, -30, 30, 1e200], dtype=torch.float64)[:, None, None] * torch.diag(
         high - low
@@ -85,24 +95,25 @@ def test_it_trains_in_an_ordinary_gpytorch_model():
     assert abs(model.kernel.base_kernel.power.item()) < 0.25
 
 
-@pytest.mark.parametrize("kind", KINDS)
 def test_every_model_takes_it_with_a_constant_parameter(kind):
     x = torch.cat([RAW[:, :2], torch.full((9, 1), 7.0)], -1)
     bases = family(20, 3, 2)(UNIT[:, :2])
-    assert gap(make_model(kind, WarpedKernel(), x, bases)(x).mean, bases) < 1e-6
+    assert mean_error(make_model(kind, WarpedKernel(), x, bases)(x), bases) < 1e-6
 
 
-def test_a_model_keeps_it_whole_and_prints_it_by_name(tmp_path):
-    frame, bases = pd.DataFrame(RAW.numpy(), columns=["rate", "heat", "tilt"]), family(8, 2, 3)(UNIT)
-    first = SubspaceGP(frame[:6], bases[:6], WarpedKernel(), nugget=1e-5).eval()
+@pytest.mark.parametrize("kind", ONE_KIND_PER_CLASS)
+def test_a_model_keeps_it_whole_and_prints_it_by_name(kind, tmp_path):
+    frame, bases = pd.DataFrame(RAW.numpy(), columns=["rate", "heat", "tilt"]), family(8, 3, 3)(UNIT)
+    first = make_model(kind, WarpedKernel(), frame[:6], bases[:6], nugget=1e-5)
     first.covar_module.power = [0.0, 1.0, 2.0]
-    model = first.get_fantasy_model(frame[6:], bases[6:])
+    model = first.get_fantasy_model(frame[6:], bases[6:], **extra_data(kind, 3))
     assert torch.equal(model.covar_module.width, first.covar_module.width)
     save(model, tmp_path / "model.gps")
-    rebuilt = SubspaceGP(frame, bases, WarpedKernel(), nugget=1.0).eval()
+    rebuilt = make_model(kind, WarpedKernel(), frame, bases, nugget=1.0)
     rebuilt.load_state_dict(model.state_dict())
+    tolerance = 1e-8 if kind == "latent" else 1e-10  # Its alignment is iterative.
     for other in (load(tmp_path / "model.gps"), pickle.loads(pickle.dumps(model)), rebuilt):
-        assert gap(other(1.1 * RAW).mean, model(1.1 * RAW).mean) < 1e-10
+        assert mean_error(other(1.1 * RAW), model(1.1 * RAW).mean) < tolerance
         assert "tilt: lengthscale 0.5, warp power 2" in repr(other)
         assert "nugget 1e-05" in repr(other)
     model.set_train_data(2 * frame)

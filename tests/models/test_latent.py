@@ -1,7 +1,6 @@
 """The latent model, beside its definition written out, and through every tool."""
 
 import math
-import pickle
 
 import dask.array as da
 import numpy as np
@@ -19,12 +18,10 @@ from gps_torch import (
     compare_criteria,
     criteria,
     fit,
-    load,
     plots,
     pod,
     problems,
     rom,
-    save,
     select_next,
 )
 from gps_torch.distributions import MACG, SubspaceReparam
@@ -32,7 +29,6 @@ from gps_torch.grassmann import distance, orthonormalize
 from gps_torch.models.core.error_scale import LEAST_WIDTH, ErrorScale
 from tests.distributions.cases import F64, gaussian
 from tests.support import correlations, family, gap, gradcheck_model, points, projector, rbf, targets
-from tests.test_devices import backward, elsewhere
 
 TRUTH = family(12, 2, 2)
 UNIT, TEST = points(16, 2), targets(40, 2)
@@ -81,7 +77,7 @@ def test_a_fold_is_the_model_without_that_point():
     )
 
 
-def test_the_law_depends_on_the_subspaces_alone():
+def test_the_distribution_depends_on_the_subspaces_alone():
     model, x = small(), targets(3)
     order, turn = torch.tensor([3, 0, 4, 1, 2]), orthonormalize(gaussian(5, 5))
     bases = turn @ model.train_targets[order] @ gaussian(5, 2, 2, seed=1)
@@ -115,7 +111,7 @@ def test_gradients_follow_the_coefficients_too(function):
     assert gradcheck_model(model, function, [targets(2)], eps=1e-4, atol=1e-4, fast_mode=True)
 
 
-def test_derivatives_in_the_target_agree_in_every_mode(model):
+def test_derivatives_in_the_test_point_agree_in_every_mode(model):
     x, value = units(TEST[:1]), TRUTH(TEST[:1])
 
     def score(x):
@@ -127,7 +123,7 @@ def test_derivatives_in_the_target_agree_in_every_mode(model):
 
 
 @pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
-def test_in_raw_units_it_beats_the_papers_model_and_its_balls_hold(model):
+def test_in_raw_units_it_beats_the_papers_model_and_its_balls_cover(model):
     paper, posterior = fit(SubspaceGP(units(UNIT), TRUTH(UNIT))), model(units(TEST))
     errors, radii = distance(posterior.mean, TRUTH(TEST)), posterior.radius()
     assert errors.mean() < distance(paper(units(TEST)).mean, TRUTH(TEST)).mean() / 5
@@ -223,29 +219,12 @@ def test_degenerate_data_gives_finite_answers(x, n, k, speed):
         assert result.isfinite().all()
 
 
-def test_refusals_name_their_cause():
-    with pytest.raises(ValueError, match="at least 2 distinct"):
-        calibrate(small(l=1))
-    with pytest.raises(ValueError, match="nugget"):
-        LatentSubspaceGP([0.0, 0.0], gaussian(2, 4, 1), learn_nugget=False)
+def test_its_marginal_likelihood_takes_no_draws():
     with pytest.raises(ValueError, match="draws="):
         criteria.MarginalLikelihood(small(), draws=100)()
 
 
-def test_copies_keep_the_fit_and_the_calibration(model, tmp_path):
-    save(model, tmp_path / "model.gps")
-    save(small(), tmp_path / "exact.gps")
-    assert load(tmp_path / "exact.gps").raw_nugget is None
-    rebuilt, x = LatentSubspaceGP(units(UNIT), TRUTH(UNIT)).eval(), units(TEST[:3])
-    rebuilt.load_state_dict(model.state_dict())
-    with torch.no_grad():
-        sent = pickle.loads(pickle.dumps(model(x)))
-    for other in (load(tmp_path / "model.gps")(x), pickle.loads(pickle.dumps(model))(x), rebuilt(x), sent):
-        assert gap(other.mean, model(x).mean) < 1e-9
-        assert_close(other.radius(), model(x).radius())
-
-
-def test_dask_bases_give_the_same_law():
+def test_dask_bases_give_the_same_distribution():
     model, x = small(n=40), targets(2)
     lazy = da.from_array(model.train_targets.numpy(), chunks=(1, 10, 2))
     posterior = LatentSubspaceGP(model.train_inputs[0], lazy, rbf(0.3), nugget=0).predict(x)
@@ -263,7 +242,7 @@ def test_a_chosen_point_is_learned(model):
     assert grown(units(TEST)).radius().mean() < model(units(TEST)).radius().mean()
 
 
-def test_batches_of_targets_and_draws_in_coordinates(model):
+def test_batches_of_test_points_and_draws_in_coordinates(model):
     flat, batched = model(units(TEST[:6])), model(units(TEST[:6]).view(2, 3, 2))
     assert_close(batched.radius([0.5, 0.9]).flatten(1), flat.radius([0.5, 0.9]))
     assert_close(batched.log_prob(TRUTH(TEST[:1])).flatten(), flat.log_prob(TRUTH(TEST[:1])))
@@ -301,21 +280,6 @@ def test_the_comparison_the_plots_and_reduced_models_take_it():
     assert len(plots.plot_spectrum(model(test_x)).lines) >= 2
     reduced = rom.ParametricROM(problem.system, model)(test_x)
     assert_close(reduced.A, rom.project(problem.system, test_x, model(test_x).mean).A)
-
-
-def test_it_follows_its_inputs_device():
-    x, test_x, bases = UNIT[:6], TEST[:2], TRUTH(UNIT[:6])
-    with elsewhere():
-        model = calibrate(fit(LatentSubspaceGP(x, bases)))
-        posterior = model(test_x)
-        draws, paths = posterior.rsample(), model.paths(test_x).rsample()
-        backward(
-            posterior.log_prob(draws),
-            paths,
-            posterior.rsample_coordinates(),
-            criteria.LeaveOneOutDensity(model)(),
-        )
-        assert (posterior.radius(draws=50) + posterior.credible_level(draws, draws=50)).isfinite().all()
 
 
 def test_exact_repeats_change_nothing(model):

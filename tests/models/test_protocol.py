@@ -1,4 +1,4 @@
-"""The models as GPyTorch modules."""
+"""Every model as a GPyTorch module."""
 
 import copy
 import pickle
@@ -7,36 +7,51 @@ import gpytorch
 import pytest
 import torch
 
-from gps_torch import SubspaceGP, WeightedSubspaceGP, calibrate
+from gps_torch import SubspaceGP, calibrate
 from gps_torch.distributions import MACG, LatentSubspaceProcess
 from gps_torch.storage.basis import DenseBasis
 from tests.support import (
     KINDS,
+    MACG_KINDS,
+    SUBSPACE_KINDS,
+    assert_same_distribution,
     assert_same_predictions,
+    error_bound,
+    extra_data,
     family,
-    gap,
+    fitted_model,
     make_model,
+    mean_error,
     points,
     rbf,
-    spectra,
     targets,
+    training_points,
+    uncertainty,
 )
-
-
-def values_for(model, count):
-    return {"singular_values": spectra(count)} if isinstance(model, WeightedSubspaceGP) else {}
 
 
 def test_train_mode_gives_the_prior_and_eval_mode_the_posterior(model):
     assert isinstance(model, gpytorch.models.GP)
     x = model.train_inputs[0]
+    assert torch.equal(model.train()(x).points, x)
+    with pytest.raises((AttributeError, NotImplementedError), match=r"model\.eval"):
+        _ = model(x).mean
+    posterior = model.eval()(targets(4, 2))
+    assert posterior.mean.shape == (4, 70, 3)
+    assert posterior.rsample((2,)).shape == (2, 4, 70, 3)
+
+
+@pytest.mark.parametrize("kind", SUBSPACE_KINDS)
+def test_the_prior_and_the_posterior_are_distributions_of_subspaces(kind, model):
+    x = model.train_inputs[0]
     prior = model.train()(x)
     assert isinstance(prior, LatentSubspaceProcess)
     assert prior.rsample((2,)).shape == (2, len(x), 70, 3)
-    expected = torch.exp(-torch.cdist(x, x).square() / (2 * model.covar_module.lengthscale.square()))
-    torch.testing.assert_close(prior.correlation, expected)
     posterior = model.eval()(targets(4, 2))
-    assert isinstance(posterior, MACG)
+    if kind in MACG_KINDS:
+        expected = torch.exp(-torch.cdist(x, x).square() / (2 * model.covar_module.lengthscale.square()))
+        torch.testing.assert_close(prior.correlation, expected)
+        assert isinstance(posterior, MACG)
     assert (posterior.batch_shape, posterior.event_shape) == ((4,), (70, 3))
     assert posterior.log_prob(posterior.rsample((2,))).isfinite().all()
     torch.testing.assert_close(model.lift(posterior.mean_coordinates), posterior.mean)
@@ -50,36 +65,45 @@ def test_the_default_kernel_starts_at_the_rule_of_thumb_in_the_unit_box():
     assert model.covar_module.lengthscale.item() == pytest.approx(0.3, rel=1e-14)
 
 
-def test_a_given_kernel_is_the_models_own_and_keeps_its_values():
+def test_a_given_kernel_is_the_models_own_and_keeps_its_values(kind):
     kernel = gpytorch.kernels.MaternKernel(lengthscale_constraint=gpytorch.constraints.Interval(0.25, 4.0))
     kernel.lengthscale = 0.5
-    model = make_model("dense", kernel)
+    model = make_model(kind, kernel)
     assert model.covar_module is kernel
     assert kernel.lengthscale.item() == pytest.approx(0.5)
     assert kernel.raw_lengthscale_constraint.upper_bound == 4
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
-@pytest.mark.usefixtures("few_draws")
-def test_copies_after_a_prediction_are_equal_and_independent(model, clone):
-    posterior = calibrate(model)(targets(3, 2))
+def test_copies_after_a_prediction_are_equal_and_independent(kind, clone):
+    model = fitted_model(kind)
+    posterior = model(targets(3, 2))
     posterior.mean.sum().backward()
     twin = clone(model)
     assert_same_predictions(model, twin)
     twin.covar_module.lengthscale = 0.1
-    assert gap(model(targets(3, 2)).mean, posterior.mean) < 1e-12
+    assert mean_error(model(targets(3, 2)), posterior.mean) < 1e-12
 
 
-def test_a_posterior_can_be_pickled(model):
+def test_a_posterior_can_be_pickled(kind):
     with torch.no_grad():
-        posterior = model(targets(3, 2))
-        assert gap(posterior.mean, pickle.loads(pickle.dumps(posterior)).mean) < 1e-12
+        posterior = fitted_model(kind)(targets(3, 2))
+        restored = pickle.loads(pickle.dumps(posterior))
+    assert_same_distribution(posterior, restored, 1e-12)
+    torch.testing.assert_close(error_bound(posterior), error_bound(restored))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_state_dict_carries_the_fit(kind):
+def test_state_dict_carries_the_fit_and_the_calibration(kind):
+    model, fresh = fitted_model(kind), make_model(kind)
+    fresh(targets(2, 2))
+    fresh.load_state_dict(model.state_dict())
+    assert_same_predictions(model, fresh)
+    torch.testing.assert_close(error_bound(model(targets(3, 2))), error_bound(fresh(targets(3, 2))))
+
+
+def test_state_dict_carries_what_was_set_by_hand(kind):
     model, fresh = make_model(kind, nugget=1e-3), make_model(kind, nugget=1e-6)
-    model.covar_module.lengthscale, model.concentration = 0.4, 7.0
+    model.covar_module.lengthscale = 0.4
     if kind == "weighted":
         model.method = "plain"
     fresh(targets(2, 2))
@@ -88,61 +112,70 @@ def test_state_dict_carries_the_fit(kind):
 
 
 CHANGES = {
-    "assignment": lambda model: setattr(model.covar_module, "lengthscale", 0.3),
-    "data": lambda model: model.covar_module.raw_lengthscale.data.sub_(0.5),
-    "kernel": lambda model: setattr(model, "covar_module", gpytorch.kernels.MaternKernel().double()),
-    "nugget": lambda model: setattr(model, "nugget", 0.05),
-    "concentration": lambda model: setattr(model, "concentration", 9.0),
-    "points": lambda model: model.set_train_data(model.train_inputs[0].flip(0)),
-    "bases": lambda model: model.set_train_data(
-        targets=model.train_targets.flip(0), **values_for(model, len(model.used))
+    "assignment": lambda model, kind: setattr(model.covar_module, "lengthscale", 0.3),
+    "data": lambda model, kind: model.covar_module.raw_lengthscale.data.sub_(0.5),
+    "kernel": lambda model, kind: setattr(model, "covar_module", gpytorch.kernels.MaternKernel().double()),
+    "nugget": lambda model, kind: setattr(model, "nugget", 0.05),
+    "concentration": lambda model, kind: setattr(model, "concentration", 9.0),
+    "points": lambda model, kind: model.set_train_data(model.train_inputs[0].flip(0)),
+    "bases": lambda model, kind: model.set_train_data(
+        targets=model.train_targets.flip(0), **extra_data(kind, len(model.used))
     ),
 }
 
 
-@pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "change"),
+    [
+        (kind, change)
+        for kind in KINDS
+        for change in CHANGES
+        if change != "concentration" or kind in MACG_KINDS
+    ],
+)
 def test_a_cache_is_never_stale(kind, change):
     used, fresh = make_model(kind, nugget=1e-4), make_model(kind, nugget=1e-4)
-    before = used(targets(3, 2)).principal_components(3)[1]
-    used.leave_one_out().angles()
+    before = uncertainty(used(targets(3, 2)))[0]
+    used.leave_one_out().errors()
     for model in (used, fresh):
-        CHANGES[change](model)
+        CHANGES[change](model, kind)
     assert_same_predictions(used, fresh)
-    torch.testing.assert_close(used.leave_one_out().angles(), fresh.leave_one_out().angles())
-    assert not torch.allclose(before, used(targets(3, 2)).principal_components(3)[1])
+    torch.testing.assert_close(used.leave_one_out().errors(), fresh.leave_one_out().errors())
+    assert not torch.allclose(before, uncertainty(used(targets(3, 2)))[0])
 
 
-def test_a_posterior_outlives_a_change_of_its_model(model):
-    expected, lazy = model(targets(3, 2)).mean, model(targets(3, 2))
+def test_a_posterior_outlives_a_change_of_its_model(kind):
+    model, x = fitted_model(kind), targets(3, 2)
+    unread = model(x)
     model.covar_module.lengthscale = 0.2
-    model(targets(1, 2)).mean.sum()
-    assert gap(lazy.mean, expected) < 1e-12
+    model(x[:1]).mean.sum()
+    model.set_train_data(model.train_inputs[0][:6], 2 * model.train_targets[:6], **extra_data(kind, 6))
+    assert_same_distribution(unread, fitted_model(kind)(x), 1e-12)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, torch.enable_grad])
 def test_gradients_survive_an_earlier_prediction_in_any_mode(model, mode):
-    def slope(model):
-        value = model(targets(3, 2)).principal_components(3)[1].sum()
+    def gradient(model):
+        value = uncertainty(model(targets(3, 2)))[0].sum()
         return torch.autograd.grad(value, model.covar_module.raw_lengthscale)[0]
 
-    expected = slope(copy.deepcopy(model))
+    expected = gradient(copy.deepcopy(model))
     with mode():
         model(targets(3, 2)).mean.sum()
     for _ in range(2):
-        torch.testing.assert_close(slope(model), expected)
+        torch.testing.assert_close(gradient(model), expected)
 
 
-@pytest.mark.parametrize("kind", KINDS)
 def test_a_fantasy_model_is_the_model_of_all_points(kind, monkeypatch):
     whole = make_model(kind, rbf(0.5))
     # A fantasy keeps the unit box, in which neighbours are found, so the outermost points come first.
     order = (whole.train_inputs[0] - 0.5).abs().amax(-1).argsort(descending=True)
     x, bases = whole.train_inputs[0][order], whole.train_targets[order]
     part = make_model(kind, rbf(0.5), x[:-3], bases[:-3])
+    scale = 2 if kind in SUBSPACE_KINDS else 1
     monkeypatch.delattr(DenseBasis, "factor")
-    fantasy = part.get_fantasy_model(x[-3:-1], bases[-3:-1], **values_for(part, 2))
-    fantasy = fantasy.get_fantasy_model(x[-1], 2 * bases[-1], **values_for(part, 1))
+    fantasy = part.get_fantasy_model(x[-3:-1], bases[-3:-1], **extra_data(kind, 2))
+    fantasy = fantasy.get_fantasy_model(x[-1], scale * bases[-1], **extra_data(kind, 1))
     assert_same_predictions(whole, fantasy)
     assert len(part.train_inputs[0]) == len(x) - 3
     if kind != "local":
@@ -151,7 +184,8 @@ def test_a_fantasy_model_is_the_model_of_all_points(kind, monkeypatch):
         torch.testing.assert_close(q.mT @ q, torch.eye(q.shape[1], dtype=q.dtype), rtol=0, atol=1e-13)
 
 
-def test_refused_data_leaves_the_model_as_it_was(model):
+def test_refused_data_leaves_the_model_as_it_was(kind):
+    model = make_model(kind, nugget=0)
     twin, x = copy.deepcopy(model), model.train_inputs[0]
     with pytest.raises(ValueError, match="give targets too"):
         model.set_train_data(x[:-1])
@@ -159,8 +193,8 @@ def test_refused_data_leaves_the_model_as_it_was(model):
         model.set_train_data(x[:-1], model.train_targets[:-1], strict=True)
     with pytest.raises(ValueError, match="nugget"):
         model.set_train_data(torch.cat([x[:1], x[:-1]]))
-    with pytest.raises(ValueError, match="same mesh"):
-        model.get_fantasy_model(x[0], torch.eye(71, 3), **values_for(model, 1))
+    with pytest.raises(ValueError, match="same mesh" if kind in SUBSPACE_KINDS else "one mesh"):
+        model.get_fantasy_model(x[0], torch.eye(71, 3), **extra_data(kind, 1))
     assert_same_predictions(model, twin)
 
 
@@ -170,19 +204,18 @@ def test_casting_keeps_float64(model):
         assert_same_predictions(model, cast())
 
 
-def test_the_model_keeps_its_own_copy_of_the_data():
-    x = points(8, 2)
+def test_the_model_keeps_its_own_copy_of_the_data(kind):
+    x = training_points(kind)
     bases = family(70, 3, 2)(x)
-    model = make_model("dense", None, x, bases)
+    model = make_model(kind, None, x, bases)
     x.zero_(), bases.zero_()
-    assert_same_predictions(model, make_model("dense"))
+    assert_same_predictions(model, make_model(kind))
 
 
+@pytest.mark.parametrize("kind", ["dense", "iterative", "weighted", "latent"])
 @pytest.mark.usefixtures("few_draws")
-def test_only_n_sized_results_touch_the_global_basis(monkeypatch):
-    models = [make_model(kind) for kind in ("dense", "iterative", "weighted")]
-    for model in models:
-        monkeypatch.setattr(model.data.basis, "_matrix", None)
-        posterior = calibrate(model)(targets(3, 2))
-        results = posterior.mean_coordinates, posterior.radius(0.9), posterior.rsample_coordinates()
-        assert all(result.isfinite().all() for result in (*results, model.leave_one_out().log_density()))
+def test_only_n_sized_results_touch_the_global_basis(model, monkeypatch):
+    monkeypatch.setattr(model.data.basis, "_matrix", None)
+    posterior = calibrate(model)(targets(3, 2))
+    results = posterior.mean_coordinates, posterior.radius(0.9), posterior.rsample_coordinates()
+    assert all(result.isfinite().all() for result in (*results, model.leave_one_out().log_density()))

@@ -14,6 +14,7 @@ from scipy import stats
 from gps_torch import SnapshotGP, bayes, calibrate, criteria, fit, load, problems, rom, save, select_next
 from gps_torch.models.snapshot import bases as snapshot_modes
 from tests.support import (
+    assert_same_predictions,
     correlations,
     gap,
     gradcheck_model,
@@ -24,7 +25,6 @@ from tests.support import (
     targets,
     waves,
 )
-from tests.test_devices import backward, elsewhere
 
 X, TEST = points(9, 2), targets(3, 2)
 S = waves(X)
@@ -157,7 +157,7 @@ def test_draws_agree_with_the_mean_the_deviation_and_the_bound(fitted):
 
 
 @pytest.mark.parametrize("calibrated", [False, True])
-def test_gradients_in_the_targets_and_the_hyperparameters(calibrated):
+def test_gradients_in_the_test_points_and_the_hyperparameters(calibrated):
     model = given(waves(X[:5], 12, 3), X[:5])
     model = (calibrate(model) if calibrated else model).requires_grad_()
 
@@ -168,11 +168,8 @@ def test_gradients_in_the_targets_and_the_hyperparameters(calibrated):
     assert gradcheck_model(model, results, [TEST[:2]], fast_mode=True)
 
 
-def test_targets_may_have_batch_axes_and_a_prediction_outlives_changes(fitted):
-    model, x = copy.deepcopy(fitted), targets(6, 2)
-    batched, flat = model(x.view(2, 3, 2)), fitted(x)
-    model.covar_module.lengthscale = 0.1
-    model.set_train_data(X[:4], 2 * S[:4])
+def test_test_points_may_have_batch_axes(fitted):
+    batched, flat = fitted(targets(6, 2).view(2, 3, 2)), fitted(targets(6, 2))
     for read in (lambda p: p.mean, lambda p: p.stddev, lambda p: p.error(), lambda p: p.basis(3)):
         close(read(batched).flatten(0, 1), read(flat))
 
@@ -235,8 +232,6 @@ def test_a_torch_optim_loop_improves_the_model():
     assert mll(model(X), S).isfinite()
     with pytest.raises(ValueError, match="does not hold"):
         mll(model(X), S.flip(0))
-    with pytest.raises(AttributeError, match=r"model\.eval"):
-        _ = model(TEST).mean
 
 
 def test_a_fantasy_is_the_model_of_all_the_data():
@@ -250,20 +245,14 @@ def test_a_fantasy_is_the_model_of_all_the_data():
         model.get_fantasy_model(X[8], S[8, :, :2])
 
 
-def test_the_next_point_is_in_the_gap():
-    x = torch.tensor([[0.0], [0.1], [0.2], [0.3], [1.0]])
-    assert select_next(given(waves(x), x), [0.05, 0.65, 0.99]).tolist() == [1]
-
-
-def test_files_pickles_and_state_dicts_keep_everything(fitted, tmp_path):
-    for model in (fitted, calibrate(given(S[..., 0], product=mass_matrix(60), tolerance=1e-6))):
-        save(model, tmp_path / "model.gps")
-        fresh = SnapshotGP(X, model.data, None if model is fitted else rbf(0.1)).eval()
-        fresh.load_state_dict(model.state_dict())
-        for other in (load(tmp_path / "model.gps"), pickle.loads(pickle.dumps(model)), fresh):
-            one, two = model(TEST), other(TEST)
-            close((one.mean, one.stddev, one.basis(4)), (two.mean, two.stddev, two.basis(4)))
-            assert other.product is None or (other.product != model.product).nnz == 0
+def test_files_pickles_and_state_dicts_keep_steady_fields_and_their_product(tmp_path):
+    model = calibrate(given(S[..., 0], product=mass_matrix(60), tolerance=1e-6))
+    save(model, tmp_path / "model.gps")
+    fresh = SnapshotGP(X, model.data, rbf(0.1)).eval()
+    fresh.load_state_dict(model.state_dict())
+    for other in (load(tmp_path / "model.gps"), pickle.loads(pickle.dumps(model)), fresh):
+        assert_same_predictions(model, other)
+        assert (other.product != model.product).nnz == 0
 
 
 def test_a_posterior_over_the_kernel_averages_the_fields():
@@ -274,21 +263,8 @@ def test_a_posterior_over_the_kernel_averages_the_fields():
     ).all()
 
 
-def test_tensors_follow_the_device_of_the_snapshots(tmp_path):
-    x = TEST.clone().requires_grad_()
-    with elsewhere():
-        model = calibrate(SnapshotGP(X[:4], S[:4], product=mass_matrix(60)).requires_grad_(False))
-        save(model.get_fantasy_model(X[8], S[8]), tmp_path / "model.gps")
-        prediction = load(tmp_path / "model.gps").predict(x)
-        readings = prediction.observe(sp.eye(3, 60), [0.1, 0.2, 0.3], times=[0, 2])
-        fields = readings.given(readings.sample()).average()
-        results = prediction.rsample(), prediction.stddev, prediction.error(), prediction.at([1]).basis(3)
-        backward(*results, readings.log_prob(readings.rsample()), fields.stddev)
-    assert x.grad.isfinite().all()
-
-
 @pytest.mark.parametrize("make", [problems.rlc_line, problems.convection_diffusion])
-def test_the_bound_holds_and_the_bases_beat_global_pod(make):
+def test_the_bound_covers_the_error_and_the_bases_beat_global_pod(make):
     problem = make(100)
     x, test = problem.design(14), problem.random_points(30, 1)
     snapshots, truth = (torch.stack(list(map(problem.snapshots, p))) for p in (x, test))

@@ -11,9 +11,20 @@ import pytest
 import torch
 from gpytorch import constraints, kernels, priors
 
-from gps_torch import FormatError, calibrate, criteria, load, save
+from gps_torch import FormatError, criteria, load, save
 from gps_torch.saving import archive
-from tests.support import KINDS, assert_same_predictions, family, gap, make_model, points
+from tests.support import (
+    KINDS,
+    assert_same_predictions,
+    error_bound,
+    family,
+    fitted_model,
+    gap,
+    make_model,
+    points,
+    targets,
+    training_points,
+)
 
 
 @pytest.fixture
@@ -39,15 +50,24 @@ def assert_same_models(first, second):
         assert part(first) == part(second)
 
 
-@pytest.mark.parametrize("options", [{}, {"nugget": 1e-3}, {"learn_nugget": True}])
+@pytest.mark.parametrize("options", [{"nugget": 0}, {"nugget": 1e-3}, {"learn_nugget": True}])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.usefixtures("few_draws")
 def test_round_trip(kind, options, path):
-    x = pd.DataFrame(3 * points(18, 2).numpy() - 1, columns=["speed", "heat"])
-    model = calibrate(disturbed(make_model(kind, None, x, family(70, 3, 2)(points(18, 2)), **options)))
+    x = training_points(kind)
+    frame = pd.DataFrame(3 * x.numpy() - 1, columns=["speed", "heat"])
+    model = disturbed(make_model(kind, None, frame, family(70, 3, 2)(x), **options))
     save(model, path)
     assert_same_models(model, load(path))
     assert os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_fit_and_the_calibration_are_kept(kind, path):
+    model = fitted_model(kind)
+    save(model, path)
+    loaded = load(path)
+    assert_same_models(model, loaded)
+    torch.testing.assert_close(error_bound(model(targets(3, 2))), error_bound(loaded(targets(3, 2))))
 
 
 def test_a_fantasys_unit_box_the_mode_and_the_nuggets_prior_are_kept(path):
