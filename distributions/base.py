@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from gps_torch.distributions.support import grassmannian
+from gps_torch.grassmann import angles_between
 from gps_torch.inputs import Array, as_real, broadcasts, check_finite, check_memory, check_rank
-from gps_torch.linalg.autograd import full_precision
+from gps_torch.linalg.autograd import full_precision, transformed
 from gps_torch.linalg.dense import orthonormal_factor
 
 
@@ -34,6 +35,23 @@ def as_levels(level: Array) -> Tensor:
             f"level must be a probability strictly between 0 and 1, as 0.9 is; got {levels.tolist()}."
         )
     return levels
+
+
+class ByMember:
+    """Arranges values, however they broadcast with a batch of distributions, as one row a member."""
+
+    def __init__(self, members: Tensor, shape: torch.Size) -> None:
+        self.count, self.shape = members.numel(), torch.broadcast_shapes(members.shape, shape)
+        owner = torch.arange(self.count, device=members.device).view(members.shape)
+        self.order = owner.expand(self.shape).flatten().argsort(stable=True)
+
+    def gather(self, values: Tensor, event_dim: int) -> Tensor:
+        event = values.shape[values.dim() - event_dim :]
+        rows = values.expand(self.shape + event).reshape(-1, *event)[self.order]
+        return rows.view(self.count, math.prod(self.shape) // self.count, *event)
+
+    def scatter(self, rows: Tensor) -> Tensor:
+        return rows.flatten()[self.order.argsort()].view(self.shape)
 
 
 class SubspaceDistribution(TorchDistribution):
@@ -160,6 +178,13 @@ class SubspaceDistribution(TorchDistribution):
         if self._validate_args:
             check_rank(factor.detach().mT @ bases.detach(), name, given.dtype)
         return factor
+
+    def _distance_to_mean(self, bases: Array) -> Tensor:
+        """The distances that ``credible_level`` compares with those of draws."""
+        angles = angles_between(self.mean, self._orthonormal(bases, "bases"))
+        if transformed(angles):
+            raise NotImplementedError("credible_level counts draws, so it has no derivatives or vmap rule.")
+        return torch.linalg.vector_norm(angles, dim=-1)
 
     def _uniform_log_prob(self, value: Array) -> Tensor:
         """Zero for each event in ``value``, which is factorised only to validate it."""

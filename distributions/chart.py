@@ -124,10 +124,8 @@ def log_density(spread: Spread, factor: Tensor, inside: Tensor, outside: Tensor,
 
     def woodbury(members: Tensor) -> Tensor:
         # The isotropic fraction bounds the condition number by 10 n, so this form loses few digits.
-        ratio, within = (
-            (spread.along / spread.isotropic)[members, None, None],
-            spread.mean[members].mT @ factor,
-        )
+        ratio = (spread.along / spread.isotropic)[members, None, None]
+        within = spread.mean[members].mT @ factor
         tril = cholesky(ratio.square() * (gram - within.mT @ within) + identity_like(gram))
         products = ratio * (white[members].mT.flatten(1, 2) @ factor).mT
         explained = torch.linalg.solve_triangular(tril, products, upper=False).square().sum(-2)

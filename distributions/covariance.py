@@ -73,16 +73,18 @@ class Covariance(ABC):
         """The MACG log-density of orthonormal bases (..., n, k)."""
 
     @abstractmethod
-    def top(self, t: int) -> tuple[Tensor, Tensor]:
-        """The signal's t leading eigenvectors (..., n, t) and eigenvalues (..., t)."""
-
-    @abstractmethod
     def variances(self) -> Tensor:
         """The signal's eigenvalues, descending. Those left out are zero."""
 
     @abstractmethod
     def full_factor(self) -> Tensor:
         """A factor (..., n, p) of the signal."""
+
+    def top(self, t: int) -> tuple[Tensor, Tensor]:
+        """The signal's t leading eigenvectors (..., n, t) and eigenvalues (..., t)."""
+        factor = self.full_factor()
+        check_memory((*factor.shape[:-1], t), "The directions", "Ask for fewer.", factor.device, copies=2)
+        return top_eigenpairs(factor, t)
 
     def dense(self) -> Tensor:
         """Sigma itself, shape (..., n, n), unless that is too large."""
@@ -103,12 +105,6 @@ class _GivenFactor(Covariance):
         self.noise = noise.expand(torch.broadcast_shapes(factor.shape[:-2], noise.shape))
         self.n = self.highest_rank = factor.shape[-2]
         self.moves = transformed(factor) or transformed(noise)
-
-    def top(self, t: int) -> tuple[Tensor, Tensor]:
-        check_memory(
-            (*self.factor.shape[:-1], t), "The directions", "Ask for fewer.", self.factor.device, copies=2
-        )
-        return top_eigenpairs(self.factor, t)
 
     def variances(self) -> Tensor:
         return torch.linalg.svdvals(self.factor if self.moves else self.factor.detach()).square()

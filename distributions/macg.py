@@ -7,11 +7,10 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from gps_torch.distributions import radius as distances
-from gps_torch.distributions.base import SubspaceDistribution, as_levels, as_parameter
+from gps_torch.distributions.base import ByMember, SubspaceDistribution, as_levels, as_parameter
 from gps_torch.distributions.covariance import CholeskyCovariance, Covariance, LowRankCovariance
-from gps_torch.grassmann import angles_between
 from gps_torch.inputs import MOST_DRAWS, Array, as_real, broadcasts, check_count, check_finite
-from gps_torch.linalg.autograd import plain, transformed
+from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import cholesky, diagonal, orthonormal_factor
 
 
@@ -162,20 +161,11 @@ class MACG(SubspaceDistribution):
 
         It inverts :meth:`radius`: a value near 1 says that the subspace is a surprise.
         """
-        distance = torch.linalg.vector_norm(
-            angles_between(self.mean, self._orthonormal(bases, "bases")), dim=-1
-        )
-        if transformed(distance):
-            raise NotImplementedError(
-                "credible_level counts draws, so it has no forward-mode, torch.func or vmap rule."
-            )
-        variances, noise = self._spectrum()
-        owner = torch.arange(len(noise), device=noise.device).reshape(self._covariance.noise.shape)
-        # Gather each covariance's distances in one row, however the batch was broadcast.
-        order = owner.expand(distance.shape).flatten().argsort(stable=True)
-        rows = distance.flatten()[order].reshape(len(noise), -1)
-        levels = distances.credible_level(variances, noise, self.n, self.k, rows, _draws(draws))
-        return levels.flatten()[order.argsort()].reshape(distance.shape)
+        distance = self._distance_to_mean(bases)
+        rows = ByMember(self._covariance.noise, distance.shape)
+        gathered = rows.gather(distance, 0)
+        levels = distances.credible_level(*self._spectrum(), self.n, self.k, gathered, _draws(draws))
+        return rows.scatter(levels)
 
     def _spectrum(self) -> tuple[Tensor, Tensor]:
         variances, noise = self._covariance.variances(), self._covariance.noise

@@ -1,18 +1,17 @@
 """The span of a matrix with a Gaussian error of uncertain size, at one point and along a path."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gps_torch.distributions.base import SubspaceDistribution, as_levels, as_parameter
+from gps_torch.distributions.base import ByMember, SubspaceDistribution, as_levels, as_parameter
 from gps_torch.distributions.chart import Distances, Spread, half_normal, log_density
 from gps_torch.distributions.process import NO_PATH_DENSITY, covariance_root, mix_points
 from gps_torch.distributions.radius import compact_normals
 from gps_torch.distributions.support import subspace_paths
-from gps_torch.grassmann import angles_between, orthonormalize
+from gps_torch.grassmann import orthonormalize
 from gps_torch.inputs import MOST_DRAWS, Array, as_real, broadcasts, check_count, check_finite, check_memory
 from gps_torch.linalg.autograd import plain, transformed
 from gps_torch.linalg.dense import diagonal, map_chunks, orthonormal_factor
@@ -113,7 +112,7 @@ class PerturbedSubspace(SubspaceDistribution):
     def log_prob_in_coordinates(self, inside: Tensor, outside: Tensor) -> Tensor:
         """That of orthonormal bases, given as coordinates and the Gram matrices (..., k, k) of the rest."""
         spread, factor = self._spread()
-        rows = _ByMember(spread.along, inside.shape[:-2])
+        rows = ByMember(spread.along, inside.shape[:-2])
         return rows.scatter(
             log_density(spread.flat(), factor, rows.gather(inside, 2), rows.gather(outside, 2), self.n)
         )
@@ -149,13 +148,9 @@ class PerturbedSubspace(SubspaceDistribution):
     @torch.no_grad()
     def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:
         """The probability of the smallest ball about the mean that contains ``bases`` (..., n, k)."""
-        distance = torch.linalg.vector_norm(
-            angles_between(self.mean, self._orthonormal(bases, "bases")), dim=-1
-        )
-        if transformed(distance):
-            raise NotImplementedError("credible_level counts draws, so it has no derivatives or vmap rule.")
+        distance = self._distance_to_mean(bases)
         sample = self._summary(lambda sample: sample.sort(-1).values, draws)
-        rows, count = _ByMember(sample[..., 0], distance.shape), sample.shape[-1]
+        rows, count = ByMember(sample[..., 0], distance.shape), sample.shape[-1]
         below = torch.searchsorted(sample.reshape(-1, count).contiguous(), rows.gather(distance, 0))
         return rows.scatter(below.to(sample.dtype) / count)
 
@@ -177,23 +172,6 @@ class PerturbedSubspace(SubspaceDistribution):
 
     def _fixed(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, dtype=self._like.dtype, device=self._like.device)
-
-
-class _ByMember:
-    """Arranges values, however they broadcast with a batch of distributions, as one row a member."""
-
-    def __init__(self, members: Tensor, shape: torch.Size) -> None:
-        self.count, self.shape = members.numel(), torch.broadcast_shapes(members.shape, shape)
-        owner = torch.arange(self.count, device=members.device).view(members.shape)
-        self.order = owner.expand(self.shape).flatten().argsort(stable=True)
-
-    def gather(self, values: Tensor, event_dim: int) -> Tensor:
-        event = values.shape[values.dim() - event_dim :]
-        rows = values.expand(self.shape + event).reshape(-1, *event)[self.order]
-        return rows.view(self.count, math.prod(self.shape) // self.count, *event)
-
-    def scatter(self, rows: Tensor) -> Tensor:
-        return rows.flatten()[self.order.argsort()].view(self.shape)
 
 
 class PerturbedSubspaceProcess(SubspaceDistribution):

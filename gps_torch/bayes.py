@@ -218,10 +218,8 @@ def svi(
         progress: Whether to show a progress bar.
     """
     pyro_model = HyperparameterModel(model, criterion)
-    steps, num_samples = (
-        check_count(steps, "steps", 1, MOST_DRAWS),
-        check_count(num_samples, "num_samples", 1, MOST_DRAWS),
-    )
+    steps = check_count(steps, "steps", 1, MOST_DRAWS)
+    num_samples = check_count(num_samples, "num_samples", 1, MOST_DRAWS)
     guide = AutoMultivariateNormal(pyro_model, init_loc_fn=init_to_value(values=pyro_model.start))
     elbo, history = Trace_ELBO(max_plate_nesting=0), []
     with pyro.get_param_store().scope():

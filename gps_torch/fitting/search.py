@@ -101,11 +101,8 @@ class Search:
 
     def split(self, position: Tensor) -> tuple[Tensor, ...]:
         """Each hyperparameter's part of a position."""
-        return (
-            position.split([parameter.start.numel() for parameter in self.parameters])
-            if self.parameters
-            else ()
-        )
+        sizes = [parameter.start.numel() for parameter in self.parameters]
+        return position.split(sizes) if sizes else ()
 
     def raw_values(self, position: Tensor) -> dict[str, Tensor]:
         """The raw parameters at a position, under their names in the criterion."""

@@ -31,9 +31,8 @@ def transformed(tensor: Tensor) -> bool:
 
 def varied(tensor: Tensor) -> bool:
     """Whether a derivative in this very tensor is being taken, in reverse or in forward mode."""
-    return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(
-        tensor
-    ).tangent is not None
+    reverse = tensor.requires_grad and torch.is_grad_enabled()
+    return reverse or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def tracked(tensor: Tensor) -> bool:

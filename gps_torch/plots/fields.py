@@ -46,10 +46,8 @@ def plot_field(
     if not isinstance(fields, Fields):
         raise ValueError(f"fields must be what a SnapshotGP predicts, model(x); got {type(fields).__name__}.")
     n, times = (*fields.event_shape, 1)[:2]
-    column, factor = (
-        int(as_indices([time], "time", times, fields.weights.device)),
-        stats.norm.isf((1 - as_level(level)) / 2),
-    )
+    column = int(as_indices([time], "time", times, fields.weights.device))
+    factor = stats.norm.isf((1 - as_level(level)) / 2)
     along = np.arange(n) if positions is None else plain_array(as_tensor(positions, "positions"))
     if along.shape != (n,):
         raise ValueError(f"positions must have one entry a row, shape ({n},); got {along.shape}.")

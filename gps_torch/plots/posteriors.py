@@ -37,11 +37,8 @@ def plot_spectrum(
             "Of a mixture, draw one of its components."
         )
     variances = posterior.variances()
-    count = (
-        max(variances.shape[-1], posterior.k + 1)
-        if count is None
-        else check_count(count, "count", 1, posterior.n)
-    )
+    default = max(variances.shape[-1], posterior.k + 1)
+    count = default if count is None else check_count(count, "count", 1, posterior.n)
     spectra = (
         torch.nn.functional.pad(variances, (0, count - variances.shape[-1])) + posterior.noise[..., None]
     )

@@ -55,11 +55,10 @@ class PosteriorMixture(TorchDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws ``(*sample_shape, m, n, k)``. Each uses the same hyperparameters at all test points."""
         like = self.components[0].mean_coordinates
-        check_memory(
-            self._extended_shape(torch.Size(sample_shape)), "The draws", "Ask for fewer.", like.device
-        )
+        shape = self._extended_shape(torch.Size(sample_shape))
+        check_memory(shape, "The draws", "Ask for fewer.", like.device)
         chosen = torch.randint(len(self.components), tuple(sample_shape), device=like.device)
-        draws = like.new_empty(self._extended_shape(torch.Size(sample_shape)))
+        draws = like.new_empty(shape)
         for i in chosen.unique().tolist():
             draws[chosen == i] = self.components[i].sample((int((chosen == i).sum()),))
         return draws
@@ -90,16 +89,10 @@ class PosteriorMixture(TorchDistribution):
     def _distances(self, draws: int | None) -> Tensor:
         """From draws to the mean, shape (draws, m), with the rows outside the global basis reduced to k."""
         # The distances have a heavy tail at any k, so upper quantiles need a thousand draws or more.
-        draws = (
-            max(1000, default_draws(self.k) // 5)
-            if draws is None
-            else check_count(draws, "draws", 2, MOST_DRAWS)
-        )
-        generator, m, (r, k) = (
-            np.random.default_rng(0),
-            self.batch_shape.numel(),
-            self.mean_coordinates.shape[-2:],
-        )
+        default = max(1000, default_draws(self.k) // 5)
+        draws = default if draws is None else check_count(draws, "draws", 2, MOST_DRAWS)
+        generator = np.random.default_rng(0)
+        m, (r, k) = self.batch_shape.numel(), self.mean_coordinates.shape[-2:]
         check_memory((draws, m), "The distances", "Use fewer draws or test points.", copies=4)
         if transformed(self.mean_coordinates):
             raise NotImplementedError(

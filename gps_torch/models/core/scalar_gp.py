@@ -157,11 +157,9 @@ class ScalarGP(GP):
     def points(self, x: Array, name: str = "x", *, batch: bool = False) -> Tensor:
         """Check parameter points, and return them as float64 (m, d), or (..., m, d), on its device."""
         (train,) = self.train_inputs
-        return (
-            train
-            if x is train
-            else as_points(x, name, train.shape[1], self.parameter_names, batch=batch).to(self.device)
-        )
+        if x is train:
+            return train
+        return as_points(x, name, train.shape[1], self.parameter_names, batch=batch).to(self.device)
 
     @property
     def used_points(self) -> Tensor:
@@ -206,9 +204,8 @@ class ScalarGP(GP):
     def cached_kriging(self) -> Kriging:
         """K factored for prediction: checked, kept between calls, and differentiable."""
         matrix = self.train_correlation()
-        return self.remember("kriging", lambda: self._checked_kriging(matrix.detach()), matrix).tracking(
-            matrix
-        )
+        kriging = self.remember("kriging", lambda: self._checked_kriging(matrix.detach()), matrix)
+        return kriging.tracking(matrix)
 
     def _checked_kriging(self, matrix: Tensor) -> Kriging:
         check_correlations(matrix)
@@ -283,11 +280,8 @@ class ScalarGP(GP):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         device = fn(self.train_inputs[0].new_empty(0)).device
         if device != self.device:
-            self.train_inputs, self.used, self._cache = (
-                (self.train_inputs[0].to(device),),
-                self.used.to(device),
-                {},
-            )
+            self.train_inputs = (self.train_inputs[0].to(device),)
+            self.used, self._cache = self.used.to(device), {}
 
         def convert(tensor: Tensor) -> Tensor:
             return tensor.to(device, torch.float64 if tensor.is_floating_point() else None)

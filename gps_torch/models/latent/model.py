@@ -184,11 +184,8 @@ class LatentSubspaceGP(SubspaceModel):
             self.error_scale,
             self.unit_points(points),
         )
-        return (
-            LatentPosterior(self.data.basis, centre, arguments, len(self.gram), varied(points)),
-            scalar,
-            deviation,
-        )
+        posterior = LatentPosterior(self.data.basis, centre, arguments, len(self.gram), varied(points))
+        return posterior, scalar, deviation
 
     def paths(self, x: Array) -> PerturbedSubspaceProcess:
         """The joint posterior at the points x (m, d), with event shape (m, n, k), in either mode.
@@ -320,11 +317,9 @@ class LatentSubspaceGP(SubspaceModel):
     @classmethod
     def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, Any], **arguments: Any) -> Self:
         model = super().restore(header, arrays, **{"learn_nugget": False, **arguments})
-        return (
+        if "error_scale" in arrays:
             model.commit({"error_scale": ErrorScale.unpacked(arrays["error_scale"])})
-            if "error_scale" in arrays
-            else model
-        )
+        return model
 
     def get_extra_state(self) -> Tensor:
         """The concentration and the error scale, for ``state_dict``."""

@@ -37,13 +37,8 @@ class LatentPosterior(PerturbedSubspace):
         width: int,
         moves: bool = False,
     ) -> None:
-        self.basis, self.centre, self._compute, self._width, self._moves = (
-            basis,
-            centre,
-            arguments,
-            width,
-            moves,
-        )
+        self.basis, self.centre = basis, centre
+        self._compute, self._width, self._moves = arguments, width, moves
         SubspaceDistribution.__init__(self, centre.shape[:-2], (basis.n, centre.shape[-1]), centre)
 
     def _arguments(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -24,9 +24,6 @@ class BatchedCovariance(Covariance):
     def top_coordinates(self, t: int) -> tuple[Tensor, Tensor]:
         return self._pair(self.flat.top_coordinates(t))
 
-    def top(self, t: int) -> tuple[Tensor, Tensor]:
-        return self._pair(self.flat.top(t))
-
     def variances(self) -> Tensor:
         return self._arranged(self.flat.variances())
 

@@ -56,12 +56,8 @@ class PredictiveCovariance(Covariance):
     @cached_property
     def leading(self) -> tuple[Tensor, Tensor]:
         """:meth:`solve_leading`, computed once."""
-        check_memory(
-            (len(self.noise), self.basis.rank, self.k),
-            "The means",
-            "Pass fewer test points.",
-            self.noise.device,
-        )
+        shape = (len(self.noise), self.basis.rank, self.k)
+        check_memory(shape, "The means", "Pass fewer test points.", self.noise.device)
         with torch.set_grad_enabled(self._differentiable):
             return self.solve_leading()
 
@@ -79,10 +75,6 @@ class PredictiveCovariance(Covariance):
         """:meth:`top`, with the eigenvectors (m, r, t) in coordinates."""
         vectors, values = self.leading if t <= self.k else self.dense_top(t)
         return vectors[..., :t], self._scaled(values[..., :t])
-
-    def top(self, t: int) -> tuple[Tensor, Tensor]:
-        vectors, values = self.top_coordinates(t)
-        return self.basis.lift(vectors), values
 
     def variances(self) -> Tensor:
         return self._scaled(self._spectrum)
@@ -107,9 +99,8 @@ class PredictiveCovariance(Covariance):
         def density(indices: Tensor) -> Tensor:
             factor = self._calibrated(self.factor(indices), indices)
             rest = None if outside is None else self._pick(outside, indices)
-            return low_rank_log_density(
-                factor, self.noise[indices], self._pick(inside, indices), self.n, rest
-            )
+            part = self._pick(inside, indices)
+            return low_rank_log_density(factor, self.noise[indices], part, self.n, rest)
 
         return self._map(density, -1)
 
@@ -170,12 +161,8 @@ class Folds:
 
     def median_radii(self, concentration: float) -> Tensor:
         """Those that the predictions would have at a concentration, shape (folds,)."""
-        n, k, noise, variances = (
-            self.covariance.n,
-            self.covariance.k,
-            self.covariance.noise,
-            self.covariance.variances(),
-        )
+        n, k = self.covariance.n, self.covariance.k
+        noise, variances = self.covariance.noise, self.covariance.variances()
         scaled = torch.cat([concentration * variances[:, :k], variances[:, k:]], -1)
         return radius(scaled, noise, n, k, noise.new_full((), 0.5), default_draws(k) // 5)
 

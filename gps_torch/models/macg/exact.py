@@ -111,11 +111,8 @@ class SubspaceGP(GlobalModel):
         points = self.points(x)
         check_dense_size((len(points),) * 2, "The covariance between the points", "Use a coarser grid.")
         with self.lock:
-            (covariance, scalar), prior, kappa = (
-                self._covariance(points),
-                self.correlation(points),
-                self.concentration,
-            )
+            covariance, scalar = self._covariance(points)
+            prior, kappa = self.correlation(points), self.concentration
         free, errors = scalar.pinned.logical_not(), prior - scalar.whitened.mT @ scalar.whitened
         errors = errors.diagonal_scatter(scalar.noise) * (free.unsqueeze(-1) & free)
         return PosteriorSubspaceProcess(

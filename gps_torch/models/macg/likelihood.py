@@ -20,11 +20,10 @@ def log_marginal_likelihood(gram: Tensor, correlation: Tensor, n: int, k: int, d
     """log of det(K)^(-nk/2) J(B) / J(I), from G and K, by Laplace's method or by ``draws``."""
     kriging = Kriging.factor(unit_diagonal(correlation))
     precision = block_precision(gram, kriging.inverse)
-    jacobian = (
-        laplace_log_jacobian(precision, n, k)
-        if draws is None
-        else sampled_log_jacobian(precision, n, k, draws)
-    )
+    if draws is None:
+        jacobian = laplace_log_jacobian(precision, n, k)
+    else:
+        jacobian = sampled_log_jacobian(precision, n, k, draws)
     return jacobian - n * k / 2 * log_det(kriging.tril)
 
 

@@ -53,9 +53,8 @@ class SubspacePosterior(MACG):
 
     def principal_coordinates(self, t: int) -> tuple[Tensor, Tensor]:
         """The t leading directions in the global basis (m, r, t), and their variances (m, t)."""
-        vectors, values = self._covariance.top_coordinates(
-            check_count(t, "t", 1, self._covariance.highest_rank)
-        )
+        t = check_count(t, "t", 1, self._covariance.highest_rank)
+        vectors, values = self._covariance.top_coordinates(t)
         return self._batched(vectors, 2), self._batched(values, 1)
 
     def principal_components(self, t: int) -> tuple[Tensor, Tensor]:

@@ -152,11 +152,8 @@ class WeightedSubspaceGP(GlobalModel):
             Model.choose(self, [c for c in candidates if c.model.method == name]) for name in names
         )
         gains = last.terms() - first.terms()
-        return (
-            last
-            if first.loss - last.loss > (gains.std() / len(gains) ** 0.5 if len(gains) > 1 else 0)
-            else first
-        )
+        standard_error = gains.std() / len(gains) ** 0.5 if len(gains) > 1 else 0
+        return last if first.loss - last.loss > standard_error else first
 
     def _weighted_bases(self) -> WeightedBases:
         return self.remember(

@@ -90,13 +90,8 @@ def missed(basis: Tensor, matrices: Tensor) -> Tensor:
     inside = basis.mT @ matrices
     outside = length((matrices - basis @ inside).flatten(-2)).unsqueeze(-1)
     # Summing the tail keeps the digits that subtracting the head would lose.
-    return (
-        torch.cat([inside.square().sum(-1)[..., 1:], outside.square()], -1)
-        .flip(-1)
-        .cumsum(-1)
-        .flip(-1)
-        .sqrt()
-    )
+    squares = torch.cat([inside.square().sum(-1)[..., 1:], outside.square()], -1)
+    return squares.flip(-1).cumsum(-1).flip(-1).sqrt()
 
 
 def projection_errors(factors: Tensor, snapshots: Tensor) -> Tensor:
@@ -116,11 +111,8 @@ def missed_fractions(residuals: Tensor, coordinates: Tensor, folds: Tensor, lost
     A new point's error has directions that no training point has. The residuals alone cannot show that,
     since each lies in the span of them all.
     """
-    scaled, r, fractions = (
-        coordinates / length(coordinates.flatten(1))[:, None, None],
-        coordinates.shape[1],
-        [],
-    )
+    scaled = coordinates / length(coordinates.flatten(1))[:, None, None]
+    r, fractions = coordinates.shape[1], []
     for i in folds.tolist():
         vectors, values = top_eigenpairs(side_by_side(torch.cat([scaled[:i], scaled[i + 1 :]])), r)
         known = values.sqrt() > max(lost, LEAST_SIZE) * len(scaled) ** 0.5

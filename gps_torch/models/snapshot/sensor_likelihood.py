@@ -145,10 +145,8 @@ class Readings(TorchDistribution):
                 "readings holds NaN or infinity that is not masked. To leave such readings out, pass "
                 "mask=readings.isfinite() to observe."
             )
-        shape = (
-            *torch.broadcast_shapes(self._scale.shape, seen.shape, self._loc.shape),
-            self._factor.shape[-2],
-        )
+        readings_shape = torch.broadcast_shapes(self._scale.shape, seen.shape, self._loc.shape)
+        shape = (*readings_shape, self._factor.shape[-2])
         check_memory(shape, "The error's shapes at the sensors", "Pass fewer test points.", value.device, 5)
         return value, seen
 
