@@ -202,6 +202,7 @@ def data(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("few_draws")
 def test_models(kind):
     inputs = data(kind)
     with elsewhere():
@@ -219,8 +220,9 @@ def test_the_solvers_that_start_in_float32(l):
 @pytest.mark.parametrize("kind", ["dense", "latent", "snapshot"])
 def test_fitting_and_calibration(kind):
     x, bases, test, _ = data(kind)
+    kernel = rbf(0.5) if kind == "snapshot" else None
     with elsewhere():
-        model = make_model(kind, None, x[:3], bases[:3])
+        model = make_model(kind, kernel, x[:3], bases[:3])
         assert error_bound(calibrate(fit(model))(test)).isfinite().all()
 
 

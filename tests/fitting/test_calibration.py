@@ -110,17 +110,18 @@ def test_picks_fall_in_the_gaps_and_a_batch_takes_each_gap_once(kind):
 
 @pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
 @pytest.mark.parametrize("kind", ["dense", "weighted", "local"])
-@pytest.mark.parametrize(("shift", "options"), [(0, {"nugget": 1e-10}), (1e-8, {}), (1e-6, {})])
+@pytest.mark.parametrize(("shifts", "options"), [([0], {"nugget": 1e-10}), ([1e-8, 1e-6], {})])
 @pytest.mark.usefixtures("few_draws")
-def test_a_near_duplicate_of_every_point_changes_neither_the_fit_nor_the_calibration(kind, shift, options):
+def test_a_near_duplicate_of_every_point_changes_neither_the_fit_nor_the_calibration(kind, shifts, options):
     x, function = points(12, 2), family(70, 3, 2)
-    twice = torch.cat([x, x + shift])
-    single, double = (calibrate(fit(make_model(kind, None, z, function(z), **options))) for z in (x, twice))
-    assert len(double.used) == 24
-    assert double.covar_module.lengthscale.item() == pytest.approx(
-        single.covar_module.lengthscale.item(), rel=0.01
-    )
-    assert double.concentration == pytest.approx(single.concentration, rel=0.1)
+    designs = [x, *(torch.cat([x, x + shift]) for shift in shifts)]
+    single, *doubles = (calibrate(fit(make_model(kind, None, z, function(z), **options))) for z in designs)
+    for double in doubles:
+        assert len(double.used) == 24
+        assert double.covar_module.lengthscale.item() == pytest.approx(
+            single.covar_module.lengthscale.item(), rel=0.01
+        )
+        assert double.concentration == pytest.approx(single.concentration, rel=0.1)
 
 
 def test_noisy_replicates_are_not_duplicates():

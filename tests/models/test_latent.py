@@ -1,5 +1,6 @@
 """The latent model, beside its definition written out, and through every tool."""
 
+import copy
 import math
 
 import dask.array as da
@@ -89,6 +90,11 @@ def test_the_distribution_depends_on_the_subspaces_alone():
     assert_close(other.log_prob(turn @ draws), one.log_prob(draws), atol=1e-5, rtol=0)
 
 
+@pytest.fixture(scope="module")
+def calibrated():
+    return calibrate(small(l=4, nugget=1e-2, learn_nugget=True))
+
+
 def seeded(draw):
     torch.manual_seed(0)
     return projector(draw())
@@ -106,8 +112,8 @@ def seeded(draw):
         lambda model, x: criteria.MarginalLikelihood(model)() + 0 * x.sum(),
     ],
 )
-def test_gradients_follow_the_coefficients_too(function):
-    model = calibrate(small(l=4, nugget=1e-2, learn_nugget=True))
+def test_gradients_follow_the_coefficients_too(function, calibrated):
+    model = copy.deepcopy(calibrated)
     assert gradcheck_model(model, function, [targets(2)], eps=1e-4, atol=1e-4, fast_mode=True)
 
 

@@ -40,6 +40,11 @@ def given(snapshots=S, x=X, **options):
     return SnapshotGP(x, snapshots, rbf(0.6), **options).eval().requires_grad_(False)
 
 
+@pytest.fixture(scope="module")
+def reference():
+    return calibrate(given())(TEST)
+
+
 def kriging(x, target, nugget=0.0):
     """Ordinary kriging by its bordered system: the weights (m, l), and the variances (m,)."""
     K, cross = correlations(rbf(0.6), x, x) + nugget * np.eye(len(x)), correlations(rbf(0.6), x, target)
@@ -175,8 +180,8 @@ def test_test_points_may_have_batch_axes(fitted):
 
 
 @pytest.mark.parametrize("size", [1e-200, 1e-30, 1e30, 1e200])
-def test_the_size_of_the_fields_does_not_matter(size):
-    one, other = calibrate(given(size * S))(TEST), calibrate(given())(TEST)
+def test_the_size_of_the_fields_does_not_matter(size, reference):
+    one, other = calibrate(given(size * S))(TEST), reference
     close((one.mean / size, one.stddev / size, one.error()), (other.mean, other.stddev, other.error()))
     assert gap(one.basis(4), other.basis(4)) < 1e-7
 
@@ -205,9 +210,9 @@ def test_one_point_has_no_error_and_two_have_a_wide_one():
     assert (relative(prediction.mean - waves(TEST), waves(TEST)) < prediction.error()).all()
 
 
-def test_repeats_count_once_and_must_agree():
+def test_repeats_count_once_and_must_agree(reference):
     x = torch.cat([X, X[:1]])
-    close(calibrate(given(torch.cat([S, S[:1]]), x))(TEST).stddev, calibrate(given())(TEST).stddev)
+    close(calibrate(given(torch.cat([S, S[:1]]), x))(TEST).stddev, reference.stddev)
     with pytest.raises(ValueError, match="0 and 9 are the same"):
         given(torch.cat([S, S[1:2]]), x)
 
