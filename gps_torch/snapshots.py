@@ -6,7 +6,7 @@ from gpytorch.kernels import Kernel
 
 from gps_torch.calibration import calibrate
 from gps_torch.fitting import Bounds, fit
-from gps_torch.inputs import Array, as_points
+from gps_torch.inputs import Aligner, Array, as_points, match_runs
 from gps_torch.models import WeightedSubspaceGP
 from gps_torch.storage.pod import named_pod, pod, snapshot_matrices
 
@@ -42,12 +42,13 @@ def from_snapshots(
         >>> model([1.0]).mean.shape
         torch.Size([1, 60, 4])
     """
-    bases, values = [], []
-    for name, matrix in snapshot_matrices(snapshots, len(as_points(train_x, "train_x"))):
+    bases, values, count, align = [], [], len(as_points(train_x, "train_x")), Aligner(free_columns=True)
+    for name, matrix in snapshot_matrices(match_runs(snapshots, train_x, "snapshots", count), count, align):
         basis, weights = named_pod(matrix, k, name)
         if weights[0] == 0:
             raise ValueError(f"{name} is all zero, so it spans no subspace. Leave that point out.")
         bases.append(basis)
         values.append(weights)
     model = WeightedSubspaceGP(train_x, bases, values, covar_module, learn_nugget=learn_nugget)
+    model.data.basis.layout = align.layout
     return calibrate(fit(model, bounds=bounds, progress=progress))

@@ -13,7 +13,7 @@ from torch import Tensor
 from gps_torch.baselines.base import Baseline
 from gps_torch.baselines.neighbors import NeighborWeights, Scheme
 from gps_torch.baselines.subspaces import factor_bases
-from gps_torch.inputs import Array, as_bases, as_points
+from gps_torch.inputs import Aligner, Array, as_points
 from gps_torch.linalg.dense import identity_like, side_by_side
 from gps_torch.rom import ParametricSystem, ReducedModels, project
 from gps_torch.rom.pencils import is_singular
@@ -41,9 +41,9 @@ class _LocalModels(Baseline, ABC):
         standardize: bool = False,
     ) -> None:
         super().__init__(train_x)
-        points = self.train_x
-        right = as_bases(train_bases, "train_bases", len(points)).detach()
-        left = None if left_bases is None else as_bases(left_bases, "left_bases", len(points)).detach()
+        points, align = self.train_x, Aligner(free_columns=True)
+        right = self._bases(train_bases, "train_bases", train_x, align).detach()
+        left = None if left_bases is None else self._bases(left_bases, "left_bases", train_x, align).detach()
         self.weights = NeighborWeights(points.to(right.device), neighbors, scheme)
         system = as_system(system)
         self._system_names = system.parameter_names

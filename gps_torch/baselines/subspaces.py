@@ -10,10 +10,10 @@ from torch import Tensor
 from gps_torch import grassmann
 from gps_torch.baselines.base import Baseline
 from gps_torch.baselines.neighbors import Design, NeighborWeights, Scheme, distances
-from gps_torch.inputs import Array, as_bases, as_constant, as_number, as_tensor, check_memory
+from gps_torch.inputs import Aligner, Array, as_constant, as_number, check_memory, match_runs, split_runs
 from gps_torch.linalg.dense import side_by_side
 from gps_torch.models.core.scalar_gp import ScalarGP
-from gps_torch.storage.pod import named_pod, warn_if_wide
+from gps_torch.storage.pod import named_pod, snapshot_matrices
 
 
 def factor_bases(bases: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,7 +68,7 @@ class SubspaceInterpolation(SubspacePredictor):
         scheme: Scheme | None = None,
     ) -> None:
         super().__init__(train_x)
-        bases = as_bases(train_bases, "train_bases", len(self.train_x))
+        bases = self._bases(train_bases, "train_bases", train_x)
         self.weights = NeighborWeights(self.train_x.to(bases.device), neighbors, scheme)
         self.global_basis, self.train_coordinates = factor_bases(bases)
 
@@ -106,7 +106,7 @@ class TangentGP(SubspacePredictor):
 
     def __init__(self, train_x: Array, train_bases: Array, *, lengthscale: float | None = None) -> None:
         super().__init__(train_x)
-        bases = as_bases(train_bases, "train_bases", len(self.train_x))
+        bases = self._bases(train_bases, "train_bases", train_x)
         lengthscale = None if lengthscale is None else as_number(lengthscale, "lengthscale")
         if lengthscale is not None and lengthscale <= 0:
             raise ValueError(f"lengthscale must be positive and finite; got {lengthscale!r}.")
@@ -179,20 +179,11 @@ class GlobalPOD(SubspacePredictor):
 
     def __init__(self, train_x: Array, snapshots: Array, k: int) -> None:
         super().__init__(train_x)
-        l = len(self.train_x)
-        try:
-            items = [as_tensor(item, f"snapshots[{i}]") for i, item in enumerate(snapshots)]  # type: ignore[arg-type]
-        except TypeError as error:
-            raise ValueError("snapshots must be a list of (n, steps) matrices, one a point.") from error
-        if len(items) != l:
-            raise ValueError(f"snapshots holds {len(items)} items for {l} points; give one matrix a point.")
-        for i, item in enumerate(items):
-            if item.dim() != 2 or len(item) != len(items[0]):
-                raise ValueError(
-                    f"snapshots[{i}] has shape {tuple(item.shape)}, but all must be (n, steps) matrices "
-                    "with the same n, one state a column."
-                )
-        warn_if_wide(items[0].shape, "snapshots[0]")
+        l, align = len(self.train_x), Aligner(free_columns=True)
+        runs = list(split_runs(match_runs(snapshots, train_x, "snapshots", l), "snapshots", l, "steps"))
+        if len(runs) != l:
+            raise ValueError(f"snapshots has {len(runs)} items for {l} points; give one matrix per point.")
+        items = [matrix for _, matrix in snapshot_matrices(runs, l, align)]
         self.global_basis, self.singular_values = named_pod(torch.cat(items, dim=1), k, "snapshots")
 
     def coordinates(self, test_x: Array) -> Tensor:

@@ -2,7 +2,7 @@
 
 import cmath
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +12,8 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from gps_torch.inputs.limits import check_memory
+from gps_torch.inputs.extras import require
+from gps_torch.inputs.limits import check_dense_size, check_memory
 from gps_torch.linalg.autograd import plain, varied
 
 Array: TypeAlias = Tensor | ArrayLike | Sequence[Tensor]
@@ -72,19 +73,25 @@ def is_lazy(value: Any) -> bool:
     return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
 
 
+def is_xarray(value: Any) -> bool:
+    """Whether this is a DataArray."""
+    return hasattr(value, "dims") and hasattr(value, "coords") and not hasattr(value, "data_vars")
+
+
 def unwrapped(value: Any) -> Any:
     """The array inside an xarray. A Dask array of unknown shape has its shape computed, in one pass."""
-    value = (
-        value.data
-        if hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "data")
-        else value
-    )
+    value = value.data if is_xarray(value) else value
     unknown = hasattr(value, "compute_chunk_sizes") and np.isnan(value.shape).any()
     return value.copy().compute_chunk_sizes() if unknown else value
 
 
 def as_numpy(value: Any, name: str) -> NDArray[Any]:
     """A dense, writable array in a native floating-point type, with NaN for what is masked or missing."""
+    if isinstance(value, Mapping | Set) and not hasattr(value, "to_numpy"):
+        raise ValueError(
+            f"{name} must be an array of numbers, not a {type(value).__name__}. The keys of a dict or a set "
+            "are not data: pass the values, in their order."
+        )
     value = unwrapped(value)
     if not isinstance(value, np.ndarray) or not value.flags.writeable or value.dtype.kind != "f":
         check_memory(
@@ -114,6 +121,8 @@ def as_sparse(matrix: Any, name: str, vector_is_row: bool = False) -> scipy.spar
     """A real, finite float64 CSR matrix. A vector becomes a column, or a row if so asked."""
     if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
         raise ValueError(f"{name} is a LinearOperator, but its entries are needed; give a sparse matrix.")
+    if is_operator(matrix):
+        matrix = _operator_matrix(matrix, name)
     if isinstance(matrix, Tensor):
         matrix = as_constant(matrix, name).cpu()
     if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
@@ -131,6 +140,26 @@ def as_sparse(matrix: Any, name: str, vector_is_row: bool = False) -> scipy.spar
     if array.ndim != 2 or 0 in array.shape[vector_is_row:]:
         raise ValueError(f"{name} must be a matrix, sparse or dense; got shape {array.shape}.")
     return scipy.sparse.csr_array(array)
+
+
+def is_operator(value: Any) -> bool:
+    """Whether this is a pyMOR operator."""
+    return hasattr(value, "assemble") and hasattr(value, "source")
+
+
+def _operator_matrix(operator: Any, name: str) -> Any:
+    """The entries of a pyMOR operator. One that pyMOR cannot convert is applied to the identity."""
+    if operator.parametric or not operator.linear:
+        raise ValueError(f"{name} must be a linear operator without parameters. Pass operator.assemble(mu).")
+    try:
+        return require("pymor.algorithms.to_matrix", "pymor").to_matrix(operator, format="csr")
+    except (require("pymor.core.exceptions", "pymor").NoMatchingRuleError, NotImplementedError):
+        size = operator.source.dim
+    check_dense_size((max(operator.range.dim, size), size), f"The entries of {name}", "Give a sparse matrix.")
+    try:
+        return operator.apply(operator.source.from_numpy(np.eye(size))).to_numpy()
+    except NotImplementedError as error:
+        raise ValueError(f"pyMOR cannot give the entries of {name}. Give a sparse matrix.") from error
 
 
 def as_constant(tensor: Tensor, name: str) -> Tensor:

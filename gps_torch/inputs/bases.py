@@ -1,25 +1,22 @@
 """Check the shapes and ranks of bases."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gps_torch.inputs.arrays import Array, as_real, as_tensor, shape_of, unwrapped
+from gps_torch.inputs.arrays import Array, as_real, as_tensor, shape_of
+from gps_torch.inputs.axes import Aligner
+from gps_torch.inputs.lazy import loaded
+from gps_torch.inputs.runs import split_runs
 from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import orthonormal_factor
 
 
-def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list[Array], int, int]:
-    """Check the shapes of l bases, without copying them. Returns the l items, n and k."""
-    if getattr(bases, "dtype", None) == np.dtype(object) and np.squeeze(bases).ndim <= 1:
-        bases = list(np.ravel(bases))  # A MATLAB cell array, or a series of matrices.
-    bases = unwrapped(bases)
-    if hasattr(bases, "shape"):
-        check_stack_shape(tuple(bases.shape), name, count)
-    try:
-        items: list[Array] = [unwrapped(item) for item in bases]
-    except TypeError as error:
-        raise ValueError(f"{name} must be an (l, n, k) array or a list of (n, k) arrays.") from error
+def split_bases(
+    bases: Array, name: str, count: int | None = None, align: Aligner | None = None
+) -> tuple[list[Array], int, int]:
+    """Check the shapes of l bases, and align those that have labels. Returns the l items, n and k."""
+    align = align or Aligner(free_columns=True)
+    items = [align(item, f"{name}[{i}]") for i, item in enumerate(split_runs(bases, name, count, "k"))]
     if not items:
         raise ValueError(f"{name} is empty; give at least one basis.")
     if count not in (None, len(items)):
@@ -27,9 +24,8 @@ def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list
     shapes = [shape_of(item, f"{name}[{i}]") for i, item in enumerate(items)]
     for i, shape in enumerate(shapes):
         if len(shape) != 2:
-            raise ValueError(
-                f"{name}[{i}] must be an (n, k) matrix; got shape {shape}. For a line, use vector[:, None]."
-            )
+            fix = "Flatten the grid with reshape(-1, k)" if shape[2:] else "For a line, use vector[:, None]"
+            raise ValueError(f"{name}[{i}] must be an (n, k) matrix; got shape {shape}. {fix}.")
         if shape != shapes[0]:
             raise ValueError(
                 f"{name}[{i}] has shape {shape}, but {name}[0] has shape {shapes[0]}. All bases must "
@@ -42,24 +38,6 @@ def split_bases(bases: Array, name: str, count: int | None = None) -> tuple[list
             "If the basis vectors are rows, transpose each basis; otherwise keep fewer columns."
         )
     return items, n, k
-
-
-def check_stack_shape(shape: tuple[int, ...], name: str, count: int | None, columns: str = "k") -> None:
-    """Refuse an array that does not have one matrix for each of ``count`` points along its first axis."""
-    if len(shape) != 3:
-        wide = len(shape) == 2 and shape[0] != count
-        fix = (
-            f"If they lie side by side, use numpy.hsplit({name}, l)"
-            if wide
-            else f"For one column, use {name}[..., None]"
-        )
-        raise ValueError(f"{name} must have shape (l, n, {columns}), a matrix per point; got {shape}. {fix}.")
-    if count != shape[0] and count in shape[1:]:
-        axis = 2 if count == shape[2] else 1
-        raise ValueError(
-            f"{name} has shape {shape} for {count} points, but the axis order must be (l, n, {columns}). "
-            f"If it is stored otherwise, as MATLAB's n-by-k-by-l is, use numpy.moveaxis({name}, {axis}, 0)."
-        )
 
 
 def unit_columns(matrix: Tensor) -> Tensor:
@@ -81,10 +59,10 @@ def check_rank(matrices: Tensor, name: str, precision: torch.dtype) -> None:
         )
 
 
-def as_bases(bases: Array, name: str, count: int | None = None) -> Tensor:
+def as_bases(bases: Array, name: str, count: int | None = None, align: Aligner | None = None) -> Tensor:
     """Orthonormal float64 bases (l, n, k) of the given subspaces, one for each of ``count`` points."""
     result = []
-    for i, item in enumerate(split_bases(bases, name, count)[0]):
+    for i, (_, item) in enumerate(loaded(split_bases(bases, name, count, align)[0])):
         given = as_real(item, f"{name}[{i}]")
         basis = as_tensor(given, f"{name}[{i}]")
         check_rank(basis, f"{name}[{i}]", given.dtype)

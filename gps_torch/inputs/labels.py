@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gps_torch.inputs.arrays import as_real
+from gps_torch.inputs.arrays import as_real, is_xarray
+from gps_torch.inputs.axes import Aligner
 
 Names = Sequence[str] | None
 
@@ -30,7 +31,7 @@ def columns_of(x: Any, name: str, d: int | None, wanted: Names) -> dict[str, Any
         keys = [*x.data_vars, *(key for key in wanted or () if key in x.coords)]
         table = x[keys].to_dataframe().reset_index() if x.sizes else x
         return {str(key): table[key] for key in keys}
-    if hasattr(x, "coords") and hasattr(x, "dims"):
+    if is_xarray(x):
         return _of_xarray(x, name, d, wanted)
     if hasattr(x, "columns"):
         return _labelled(list(x.columns), lambda label: x[label], name, wanted)
@@ -41,6 +42,12 @@ def columns_of(x: Any, name: str, d: int | None, wanted: Names) -> dict[str, Any
             else None
         )
     return _of_mapping(x, name, wanted) if hasattr(x, "keys") else None
+
+
+def parameters_last(x: Any) -> Any:
+    """A DataArray with a dimension such as "parameter" as its last axis. Anything else stays as it is."""
+    named = [dim for dim in x.dims if "param" in str(dim).lower()] if is_xarray(x) and x.ndim > 1 else []
+    return x.transpose(..., named[0]) if len(named) == 1 else x
 
 
 def is_unordered(x: Any) -> bool:
@@ -69,7 +76,10 @@ def matched(given: Sequence[str], wanted: Names, name: str, strict: bool) -> Seq
 
 def stack_columns(columns: dict[str, Any], order: Sequence[str], name: str) -> Tensor:
     """The points (m, d) that have these columns. A single number is repeated down its column."""
-    values = [as_real(columns[key], f"Column {key!r} of {name}").reshape(-1).double() for key in order]
+    # Columns with labels follow the first of them, whatever the order of the parameters.
+    align, used = Aligner(matrices=False), set(order)
+    aligned = {key: align(columns[key], f"column {key!r} of {name}") for key in columns if key in used}
+    values = [as_real(aligned[key], f"Column {key!r} of {name}").reshape(-1).double() for key in order]
     if len({len(column) for column in values} - {1}) > 1 or not values:
         lengths = {key: len(column) for key, column in zip(order, values, strict=True)}
         raise ValueError(f"The columns of {name} must have one length, or be single numbers; got {lengths}.")

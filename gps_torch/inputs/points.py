@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.inputs.arrays import Array, as_tensor
-from gps_torch.inputs.labels import columns_of, is_unordered, matched, stack_columns
+from gps_torch.inputs.labels import columns_of, is_unordered, matched, parameters_last, stack_columns
 
 
 def as_points(
@@ -39,7 +39,7 @@ def as_points(
                 "names. Train on a frame or a dict, or pass the values in their order."
             )
         x = stack_columns(columns, matched(tuple(columns), names, name, strict), name)
-    points = as_tensor(x, name)
+    points = as_tensor(parameters_last(x), name)
     shape = tuple(points.shape)
     if points.dim() < 2:
         points = points.reshape(-1, 1) if d in (None, 1) else points.reshape(1, -1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gps_torch import models
-from gps_torch.inputs import check_device
+from gps_torch.inputs import Axis, Layout, check_device
 from gps_torch.inputs.private_names import public_key
 from gps_torch.models import Model
 from gps_torch.models.core.prior_sync import own_keys, register_assigned_priors
@@ -17,7 +17,7 @@ from gps_torch.saving.archive import Archive, CallerError, Json, Streamed, read,
 from gps_torch.saving.kernels import OwnKernel, own_classes, restore_kernel, store_kernel
 from gps_torch.saving.recipes import attach, describe_attachments
 from gps_torch.storage.basis import DenseBasis
-from gps_torch.storage.out_of_core import DaskBasis
+from gps_torch.storage.out_of_core import DaskBasis, SavedBasis
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -55,28 +55,32 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "parameter_names": model.parameter_names,
         "scales_inputs": model.scales_inputs,
         "training": model.training,
-        "out_of_core": isinstance(basis, DaskBasis),
+        "out_of_core": isinstance(basis, DaskBasis) or getattr(model.data, "on_disk", False),
+        "axes": [{"name": axis.name, "default": axis.default} for axis in basis.layout],
+        "fill_rank": basis.fill_rank,
         "nugget": None if model.raw_nugget is None else {"learned": model.raw_nugget.requires_grad},
         "attachments": attachments,
         "kernel": kernel,
     }
     # The basis comes first, so that it keeps its place for other models that map this file.
     if "global_basis" in arrays:
-        matrix = (
-            Streamed((basis.n, basis.rank), basis.row_blocks()) if header["out_of_core"] else basis.matrix
-        )
+        lazy = isinstance(basis, DaskBasis)
+        matrix = Streamed((basis.n, basis.rank), basis.row_blocks()) if lazy else basis.matrix
         arrays = {"global_basis": matrix} | arrays | {"global_basis": matrix}
     arrays |= {"train_x": points, **small} | {
         f"model/{name}": value for name, value in _own_state(model).items()
     }
+    for i, axis in enumerate(basis.layout):
+        if axis.labels is not None:
+            arrays[f"labels/{i}"] = torch.tensor(axis.labels, device="cpu")
     path = Path(path).expanduser().resolve()
     write(path, header | own, arrays)
     if isinstance(basis, DaskBasis) and basis.origin == str(path):
         # The file that the model was reading is gone, so it reads the new one from here on.
         with read(path) as archive:
-            original.commit(
-                {"data": replace(model.data, basis=DaskBasis.mapped(archive.mapped("global_basis")))}
-            )
+            saved = SavedBasis(archive.mapped("global_basis"))
+        saved.layout = basis.layout
+        original.commit({"data": replace(model.data, basis=saved)})
 
 
 def load(
@@ -93,8 +97,8 @@ def load(
         kernel: Only if the model uses a kernel class of your own: that class, or a list of such classes.
             It may also be a whole kernel that is built like the saved one; a copy takes the saved values.
         device: Where the model is to compute.
-        out_of_core: Whether the global basis stays in the file and is read through Dask. By default it
-            does if the saved model's bases were out of core.
+        out_of_core: Whether the global basis stays on disk: in the file, read through Dask, or for a
+            ``SnapshotGP`` in a temporary copy. By default it does if the saved model was out of core.
 
     Raises:
         FormatError: If the file is damaged, foreign, or from a later release. It is a ``ValueError``.
@@ -109,6 +113,7 @@ def load(
         model = _kinds()[header["model"]].restore(
             header, arrays, train_x=arrays["train_x"], covar_module=kernel, **nugget
         )
+        model.data.basis.layout = _layout(archive)
         attach(model, header["attachments"], classes)
         stored = {
             name.removeprefix("model/"): archive.tensor(name)
@@ -142,6 +147,15 @@ def _kinds() -> dict[str, Any]:
     }
 
 
+def _layout(archive: Archive) -> Layout:
+    """The labelled axes of one run. Earlier releases saved none."""
+    keys = {f"labels/{i}": axis for i, axis in enumerate(archive.header.get("axes", []))}
+    return tuple(
+        Axis(labels=archive.tensor(key).numpy() if key in archive.names else None, **axis)
+        for key, axis in keys.items()
+    )
+
+
 def _arrays(archive: Archive, out_of_core: bool | None) -> dict[str, Any]:
     """The arrays of a model's data. The global basis may stay in the file."""
     names = archive.names
@@ -151,10 +165,11 @@ def _arrays(archive: Archive, out_of_core: bool | None) -> dict[str, Any]:
     if "global_basis" in names:
         mapped = archive.header["out_of_core"] if out_of_core is None else out_of_core
         arrays["global_basis"] = (
-            DaskBasis.mapped(archive.mapped("global_basis"))
+            SavedBasis(archive.mapped("global_basis"))
             if mapped
             else DenseBasis(archive.tensor("global_basis"))
         )
+        arrays["global_basis"].fill_rank = archive.header.get("fill_rank", 0)
     elif out_of_core:
         raise CallerError(
             f"A {archive.header['model']} keeps its bases in memory, so it cannot be loaded out of core."

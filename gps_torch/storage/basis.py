@@ -1,5 +1,6 @@
 """The global basis Q, in whose coordinates the models work."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Self
@@ -9,11 +10,13 @@ from torch import Tensor
 
 from gps_torch.inputs import (
     Array,
+    Layout,
     as_constant,
     as_real,
     check_device,
     check_finite,
     check_memory,
+    loaded,
     unit_columns,
 )
 from gps_torch.linalg.dense import diagonal, orthonormal_factor, side_by_side
@@ -23,10 +26,17 @@ RANK_TOLERANCE = 1e-14
 
 
 class GlobalBasis(ABC):
-    """An (n, r) matrix with orthonormal columns that spans the training bases. It is immutable."""
+    """An (n, r) matrix with orthonormal columns that spans the training bases. It is immutable.
+
+    Attributes:
+        layout: The labelled axes of one run, if the training data had labels. Later runs are aligned to it.
+        fill_rank: 1 if the first column carries only a fill value that all runs have in common, else 0.
+    """
 
     n: int
     rank: int
+    layout: Layout = ()
+    fill_rank: int = 0
 
     @property
     @abstractmethod
@@ -109,7 +119,9 @@ class DenseBasis(GlobalBasis):
         return DenseBasis(torch.cat([self._matrix.mT, directions.mT]).mT), torch.cat([old, added])
 
     def to(self, device: torch.device) -> Self:
-        return type(self)(self._matrix.to(device))
+        moved = copy.copy(self)
+        moved._matrix = self._matrix.to(device)
+        return moved
 
 
 class StandardBasis(GlobalBasis):
@@ -138,7 +150,7 @@ class StandardBasis(GlobalBasis):
 
     def extended(self, coordinates: Tensor, items: list[Array], name: str) -> tuple[Self, Tensor]:
         added = self.factor(items, self.n, coordinates.shape[-1], name)[1]
-        return self, torch.cat([coordinates, added.to(coordinates.device)])
+        return copy.copy(self), torch.cat([coordinates, added.to(coordinates.device)])
 
     def to(self, device: torch.device) -> Self:
         return self
@@ -149,7 +161,7 @@ def stack_columns(items: list[Array], n: int, k: int, name: str) -> Tensor:
     device = check_device(items[0].device if isinstance(items[0], Tensor) else "cpu")
     check_memory((len(items), n, k), name, "Pass Dask arrays or memory maps.", device)
     rows = torch.empty(len(items), k, n, dtype=torch.float64, device=device)
-    for i, item in enumerate(items):
+    for i, (_, item) in enumerate(loaded(items)):
         block = rows[i].mT.copy_(as_constant(as_real(item, f"{name}[{i}]"), name))
         lengths = torch.linalg.vector_norm(rows[i], dim=-1)
         if ((lengths > 1e-100) & (lengths < 1e100)).all():

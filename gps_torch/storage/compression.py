@@ -8,6 +8,8 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from gps_torch.storage.scales import RESOLUTION
+
 
 def weighted(product: csr_array | None, columns: Tensor) -> Tensor:
     """M times columns (n, p) that are on the CPU."""
@@ -16,7 +18,11 @@ def weighted(product: csr_array | None, columns: Tensor) -> Tensor:
 
 def orthonormalised(columns: Tensor, product: csr_array | None) -> tuple[Tensor, Tensor]:
     """U and R, where U R is ``columns`` (n, p), U' M U = I and R is triangular. They may be dependent."""
-    basis, triangle = torch.linalg.qr(columns)
+    if (nonzero := columns.any(-1)).all():
+        basis, triangle = torch.linalg.qr(columns)
+    else:  # Rows of zeros stay exactly zero, so that no rounding of a fill value reaches the others.
+        part, triangle = torch.linalg.qr(columns[nonzero])
+        basis = part.new_zeros(len(columns), part.shape[1]).index_put_((nonzero,), part)
     # After the QR, the Gram matrix is no worse conditioned than M. A second pass restores orthogonality.
     for _ in range(0 if product is None else 2):
         upper, failed = torch.linalg.cholesky_ex(basis.mT @ weighted(product, basis), upper=True)
@@ -66,9 +72,12 @@ class GrowingBasis:
             self._file.flush()
             self._rows = np.memmap(self._file, np.float64, "r+", shape=(rank + len(added), n))
 
-    def absorb(self, matrix: Tensor, tolerance: float) -> tuple[Tensor, float]:
+    def absorb(
+        self, matrix: Tensor, tolerance: float, row_errors: Tensor | None = None
+    ) -> tuple[Tensor, float]:
         """Add the fewest columns that represent a matrix (n, t) to a relative tolerance.
 
+        As far as rounding allows, each row's error also stays within ``row_errors`` (n,).
         Returns its coordinates (r, t), and their relative truncation error.
         """
         matrix = torch.empty(matrix.shape[::-1], dtype=torch.float64, device="cpu").mT.copy_(matrix)
@@ -80,7 +89,11 @@ class GrowingBasis:
         directions, triangle = orthonormalised(matrix, self.product)
         left, values, right = torch.linalg.svd(triangle, full_matrices=False)
         size = torch.hypot(torch.linalg.vector_norm(inside), torch.linalg.vector_norm(values))
-        count = min(int(count_above(values, tolerance * size)), len(matrix) - len(inside))
+        count = int(count_above(values, tolerance * size))
+        if row_errors is not None and count < len(values) and (rows := row_errors.isfinite()).any():
+            needed = count_above(directions[rows] @ (left * values), row_errors[rows, None] / unit).max()
+            count = max(count, int(min(needed, count_above(values, RESOLUTION * size))))
+        count = min(count, len(matrix) - len(inside))
         lost = float(torch.linalg.vector_norm(values[count:]) / size) if size > 0 else 0.0
         if count == 0:
             return unit * inside, lost

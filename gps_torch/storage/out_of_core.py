@@ -4,6 +4,7 @@ import math
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -28,16 +29,11 @@ def is_out_of_core(items: list[Array]) -> bool:
     return any(is_mapped(item) or is_lazy(item) for item in items)
 
 
-def fetched(item: Any) -> NDArray[Any]:
-    """One point's Dask array or memory map, in this process's memory."""
-    if is_mapped(item):
-        columns = item[:, None] if item.ndim == 1 else item
-        return MappedFile.of(columns)[(slice(None),)].reshape(item.shape) if columns.ndim == 2 else item
-    # The chunks are joined here, so that no worker must store more than one.
-    parts = require("dask", "dask").compute(
-        item.map_blocks(as_numpy, "A chunk", meta=np.empty((0,) * item.ndim)).to_delayed().tolist()
-    )
-    return np.block(parts[0])
+def fetched(item: Any) -> Any:
+    """A copy of a memory map in this process's memory. Anything else is returned as it is."""
+    if not is_mapped(item) or item.ndim not in (1, 2):
+        return item
+    return MappedFile.of(item[:, None] if item.ndim == 1 else item)[(slice(None),)].reshape(item.shape)
 
 
 class DaskBasis(GlobalBasis):
@@ -60,14 +56,7 @@ class DaskBasis(GlobalBasis):
         self.n, self.rank = source.shape if factors is None else (len(source), len(factors[1]))
 
     @classmethod
-    def mapped(cls, matrix: np.memmap) -> Self:
-        """A Q that lies in a file."""
-        basis = cls(_lazy([matrix], _block_rows(matrix.shape[1]), "the global basis"))
-        basis.origin = os.path.realpath(str(matrix.filename))
-        return basis
-
-    @classmethod
-    def factor(cls, items: list[Array], n: int, k: int, name: str) -> tuple[Self, Tensor]:
+    def factor(cls, items: list[Array], n: int, k: int, name: str) -> tuple["DaskBasis", Tensor]:
         """Factor the bases as Q C in two passes. Returns Q and the blocks of C, (l, r, k)."""
         da = require("dask.array", "dask")
         source = _lazy(items, _block_rows(k * len(items)), name)
@@ -121,7 +110,7 @@ class DaskBasis(GlobalBasis):
     def extended(self, coordinates: Tensor, items: list[Array], name: str) -> tuple["DaskBasis", Tensor]:
         """Factor all the bases again. An update would have to read all the files as well."""
         every, k = [*self.lift(coordinates), *items], coordinates.shape[-1]
-        basis, blocks = self.factor(every, self.n, k, f"(train_bases + {name})")
+        basis, blocks = DaskBasis.factor(every, self.n, k, f"(train_bases + {name})")
         basis.origin = self.origin
         return basis, blocks.to(coordinates.device)
 
@@ -133,14 +122,6 @@ class DaskBasis(GlobalBasis):
         matrix = self._times(self.factors or ())
         for start in range(0, matrix.numblocks[0], 4):
             yield matrix.blocks[start : start + 4].compute()
-
-    def paged(self) -> DenseBasis:
-        """Q as a tensor that lies in an anonymous temporary file, which the system pages in as needed."""
-        with tempfile.TemporaryFile() as file:
-            for block in self.row_blocks():
-                file.write(np.ascontiguousarray(block).data)
-            file.flush()
-            return DenseBasis(torch.from_numpy(np.memmap(file, np.float64, "r+", shape=(self.n, self.rank))))
 
     def _factors_for(self, columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
         if self.factors is None:
@@ -156,6 +137,32 @@ class DaskBasis(GlobalBasis):
             chunks = (product.chunks[0], factor.shape[1])
             product = product.map_blocks(np.matmul, _shared(factor), chunks=chunks, meta=np.empty((0, 0)))
         return product
+
+
+class SavedBasis(DaskBasis):
+    """A Q that stays in a saved model's file. Dask is needed only once a product with it is asked for."""
+
+    def __init__(self, matrix: np.memmap) -> None:
+        self.file, self.factors, (self.n, self.rank) = MappedFile.of(matrix), None, matrix.shape
+        self.origin = os.path.realpath(self.file.path)
+
+    @cached_property
+    def source(self) -> "DaskArray":
+        """Q as a Dask array."""
+        return _side_by_side([self.file], _block_rows(self.rank))
+
+    def paged(self) -> DenseBasis:
+        """Q as a tensor in an anonymous temporary file, which the system pages in as needed."""
+        size = 8 * self.n * self.rank
+        with open(self.file.path, "rb") as saved, tempfile.TemporaryFile() as file:
+            saved.seek(self.file.offset)
+            for start in range(0, size, 2**20):
+                file.write(saved.read(min(2**20, size - start)))
+            file.flush()
+            entries = torch.from_numpy(np.memmap(file, np.float64, "r+"))
+        basis = DenseBasis(entries.as_strided(self.file.shape, [step // 8 for step in self.file.strides]))
+        basis.layout, basis.fill_rank = self.layout, self.fill_rank
+        return basis
 
 
 def _refusal(what: str) -> ValueError:
@@ -175,8 +182,7 @@ def _lazy(items: Sequence[object], rows: int, name: str) -> "DaskArray":
     da = require("dask.array", "dask")
     files = [MappedFile.of(item) for item in items if isinstance(item, np.memmap) and is_mapped(item)]
     if len(files) == len(items) and all(file.dtype.kind in "fiub" for file in files):
-        columns = MappedColumns(tuple(files))
-        return da.from_array(columns, (rows, -1), asarray=False, meta=np.empty((0, 0)), inline_array=True)
+        return _side_by_side(files, rows)
     parts = []
     for i, item in enumerate(items):
         array = unwrapped(as_constant(item, name).cpu().numpy() if isinstance(item, Tensor) else item)
@@ -187,6 +193,11 @@ def _lazy(items: Sequence[object], rows: int, name: str) -> "DaskArray":
         # A chunk may be masked or sparse.
         parts.append(lazy.map_blocks(_dense, meta=np.empty((0, 0))).rechunk((rows, -1)))
     return da.concatenate(parts, axis=1).astype(np.float64).rechunk((rows, -1))
+
+
+def _side_by_side(files: list[MappedFile], rows: int) -> "DaskArray":
+    da, columns = require("dask.array", "dask"), MappedColumns(tuple(files))
+    return da.from_array(columns, (rows, -1), asarray=False, meta=np.empty((0, 0)), inline_array=True)
 
 
 def _dense(block: object) -> NDArray[np.float64]:

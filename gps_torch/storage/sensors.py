@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import as_sparse, as_tensor, shape_of
+from gps_torch.inputs import Aligner, Axis, as_sparse, as_tensor, is_operator, layout_of, shape_of
 from gps_torch.linalg.dense import chunks
 from gps_torch.storage.basis import DenseBasis
 
@@ -16,8 +16,23 @@ class Sensors(DenseBasis):
     """H Q, shape (s, r), for the s sensors H. It replaces Q, at a cost independent of n."""
 
     def __init__(self, basis: DenseBasis, rows: Any) -> None:
-        super().__init__(_measured(basis.matrix, rows))
-        self.of = basis
+        sensors, cells = layout_of(rows), basis.layout[0] if basis.layout else Axis()
+        if len(sensors) == 2:
+            align = Aligner((Axis(), cells), matrices=False)
+            rows, sensors = align(rows, "rows"), align.layout
+        elif sensors and rows.dtype == bool:
+            rows, sensors = Aligner((cells,))(rows, "rows"), ()
+        super().__init__(_measured(basis.matrix, as_sparse(rows, "rows") if is_operator(rows) else rows))
+        self.of, self.layout = basis, (sensors[0] if sensors else Axis(), *basis.layout[1:])
+
+    def aligned(self, readings: Any, name: str, times: Tensor | None = None) -> Any:
+        """Labelled readings (s, t) or (s,), in the order of the sensors and of the times that were read."""
+        if len(given := layout_of(readings)) not in (1, 2):
+            return readings
+        layout = [*self.layout, Axis()][: len(given)]
+        if times is not None and len(layout) == 2 and (labels := layout[1].labels) is not None:
+            layout[1] = Axis(layout[1].name, labels[times.cpu().numpy()], layout[1].default)
+        return Aligner(tuple(layout))(readings, name)
 
 
 def sensors_of(basis: DenseBasis, rows: Any) -> Sensors:

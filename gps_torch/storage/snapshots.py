@@ -6,26 +6,29 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
 from gps_torch.inputs import (
+    Aligner,
     Array,
+    Layout,
     as_constant,
     as_number,
     as_real,
     as_sparse,
     as_tensor,
-    check_stack_shape,
-    unwrapped,
+    layout_of,
+    loaded,
+    split_runs,
 )
 from gps_torch.linalg.dense import chunks
 from gps_torch.storage.basis import DenseBasis
 from gps_torch.storage.compression import GrowingBasis
 from gps_torch.storage.out_of_core import fetched, is_out_of_core
 from gps_torch.storage.pod import warn_if_wide
+from gps_torch.storage.scales import RowScales, fill_mask, warn_of_fill
 
 Snapshots = Array | Iterable[Array]
 
@@ -34,6 +37,11 @@ TOLERANCE = 1e-10
 
 MIN_TOLERANCE = 1e-14
 """Below this, the rounding of the projection itself would be taken for new directions."""
+
+_FILL_AS_DATA = (
+    "It is not confined to the same rows in every run and at all times, or product couples those rows to "
+    "others. So it is taken as data, and may swamp the fit and the other rows."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,28 +75,54 @@ class TrainingSnapshots:
         product: Any,
         tolerance: float | None,
         old: Self | None = None,
+        layout: Layout = (),
     ) -> Self:
-        """Check and compress the snapshots of ``count`` points, one at a time, after any ``old`` ones."""
+        """Check and compress the snapshots of ``count`` points, one at a time, after any ``old`` ones.
+
+        Snapshots that have the labels of an earlier ``layout`` are put in its order.
+        """
+        if isinstance(snapshots, cls) and old is None:  # The train_targets of a model that is on disk.
+            return snapshots
         tolerance, lost = _checked_tolerance(tolerance), 0.0
+        align = Aligner(old.basis.layout) if old else Aligner(layout, provisional=True)
         blocks: list[Tensor] = []
-        for matrix, lazy in _matrices(snapshots, name, count, old.shape if old else None):
+        fill_value = None
+        for matrix, lazy in _matrices(snapshots, name, count, old.shape if old else None, align):
+            n, steady = len(matrix), matrix.dim() == 1
+            device = old.coordinates.device if old else matrix.device
+            matrix = matrix.reshape(n, -1).cpu()
+            mask = fill_mask(matrix)
+            values = matrix if mask is None else matrix.masked_fill(mask, 0)
             if not blocks:
-                n, steady, device = len(matrix), matrix.dim() == 1, matrix.device
-                product = _checked_product(product, n)
+                product = _checked_product(product, n, align.layout)
                 on_disk = lazy or (old is not None and old.on_disk)
                 growing = GrowingBasis(n, product, on_disk)
+                scales = RowScales(old.basis.lift(old.unfilled[0]).cpu() if old else values)
                 if old is not None:
-                    blocks, lost, device = list(old.coordinates.cpu()), old.lost, old.coordinates.device
+                    blocks, lost = list(old.coordinates.cpu()), old.lost
                     for part in chunks(old.basis.rank, n, device):
                         growing.append(old.basis.matrix[:, part].cpu())
-            allowed = tolerance or max(TOLERANCE, torch.finfo(matrix.dtype).eps)
-            block, error = growing.absorb(matrix.reshape(n, -1), allowed)
+            allowed, row_errors = max(TOLERANCE, torch.finfo(matrix.dtype).eps), scales.update(values)
+            if mask is not None:  # It gets a column of its own, so that it takes no digits from the rest.
+                fill_value, fill = float(matrix[mask][0]), growing.absorb(matrix - values, TOLERANCE)[0]
+            block, error = growing.absorb(values, tolerance or allowed, None if tolerance else row_errors)
+            if mask is not None:
+                block[: len(fill)] += fill
             blocks.append(block)
             lost = max(lost, error)
         basis = DenseBasis(growing.matrix.to(device))
         if basis.rank == 0:
             raise ValueError(f"All {name} are zero, so there is nothing to predict. Check the load.")
         coordinates = torch.nn.utils.rnn.pad_sequence(blocks, batch_first=True).to(device)
+        basis.layout = align.layout
+        if fill_value is None and old is not None and old.basis.fill_rank:
+            fill_value = float(max((basis.matrix[:, 0] * coordinates[0, 0, 0]).aminmax(), key=abs))
+        if fill_value is not None and _is_constant_and_apart(basis.matrix, coordinates):
+            basis.fill_rank = 1
+        elif fill_value is not None:
+            warn_of_fill(fill_value, name, _FILL_AS_DATA)
+        if old is None or len(old.coordinates) == 1:
+            scales.warn_if_unbalanced(name, product)
         return cls(basis, coordinates, steady, product, tolerance, lost, on_disk)
 
     def extended(self, snapshots: Snapshots, name: str, count: int) -> Self:
@@ -101,15 +135,23 @@ class TrainingSnapshots:
         return (self.basis.n,) if self.steady else (self.basis.n, self.coordinates.shape[-1])
 
     @cached_property
+    def unfilled(self) -> Tensor:
+        """The coordinates with any fill value set to zero. :attr:`unit` and :attr:`root` describe these."""
+        if not self.basis.fill_rank:
+            return self.coordinates
+        with torch.inference_mode(False):
+            return torch.nn.functional.pad(self.coordinates[:, 1:], (0, 0, 1, 0))
+
+    @cached_property
     def unit(self) -> float:
         """The largest coordinate. Dividing by it before squaring prevents overflow."""
-        return float(self.coordinates.abs().max())
+        return float(self.unfilled.abs().max())
 
     @cached_property
     def root(self) -> Tensor:
         """F (l, q), with q <= l, for which F F' is the Gram matrix of the flattened S_i / unit."""
         with torch.inference_mode(False):
-            return torch.linalg.qr(self.coordinates.flatten(1).mT / self.unit, mode="r").R.mT
+            return torch.linalg.qr(self.unfilled.flatten(1).mT / self.unit, mode="r").R.mT
 
     @cached_property
     def bases(self) -> Any:
@@ -127,8 +169,10 @@ class TrainingSnapshots:
             return
         rows, allowed = slice(None, None, max(1, self.basis.n // 64)), max(1e-4, 100 * self.lost)
         own = self.basis.matrix[rows] @ self.coordinates / self.unit
-        given = [m[rows].to(own) for m, _ in _matrices(snapshots, name, len(own), self.shape)]
-        if (torch.stack(given).view(own.shape) / self.unit - own).norm() > allowed * own.norm():
+        matrices = _matrices(snapshots, name, len(own), self.shape, Aligner(self.basis.layout))
+        given = torch.stack([matrix[rows].to(own) for matrix, _ in matrices]).view(own.shape) / self.unit
+        data = ~self.basis.matrix[rows, : self.basis.fill_rank].any(-1)
+        if (given - own)[:, data].norm() > allowed * own[:, data].norm():
             raise ValueError(
                 f"{name} does not hold the model's training snapshots: pass model.train_targets. "
                 "To train on other data, call model.set_train_data first."
@@ -148,16 +192,23 @@ class TrainingSnapshots:
         return self
 
 
+def _is_constant_and_apart(basis: Tensor, coordinates: Tensor) -> bool:
+    """Whether the first column has rows to itself, and the same coordinate in every run and at all times."""
+    first, rows = coordinates[:, 0], basis[:, 0] != 0
+    constant = torch.allclose(first, first[0, 0], rtol=TOLERANCE, atol=0)
+    return constant and basis.shape[1] > 1 and not any(column[rows].any() for column in basis.mT[1:])
+
+
 def _matrices(
-    snapshots: Any, name: str, count: int, shape: tuple[int, ...] | None
+    snapshots: Any, name: str, count: int, shape: tuple[int, ...] | None, align: Aligner
 ) -> Iterator[tuple[Tensor, bool]]:
     """Each point's checked snapshots in their own precision, and whether they came from out of core."""
     found = 0
-    for item in map(unwrapped, _items(unwrapped(snapshots), name, count)):
-        label, lazy, found = f"{name}[{found}]", is_out_of_core([item]), found + 1
+    for item, data in loaded(split_runs(snapshots, name, count, "t", steady=True)):
+        label, lazy, found = f"{name}[{found}]", is_out_of_core([item, data]), found + 1
         if found > count:
             raise ValueError(f"{name} has more than {count} items for {count} points; give one per point.")
-        matrix = as_constant(as_real(fetched(item) if lazy else item, label), name)
+        matrix = as_constant(as_real(align(item, label, fetched(data)), label), name)
         as_tensor(matrix, label)
         if matrix.dim() not in (1, 2) or matrix.numel() == 0:
             raise ValueError(
@@ -180,39 +231,19 @@ def _matrices(
         raise ValueError(f"{name} has {found} items for {count} points; give one per point.")
 
 
-def _items(snapshots: Any, name: str, count: int) -> Iterable[Any]:
-    """The points' snapshots, unread."""
-    if getattr(snapshots, "dtype", None) == np.dtype(object) and np.squeeze(snapshots).ndim <= 1:
-        return np.ravel(snapshots)  # A MATLAB cell array, or a series of matrices.
-    if hasattr(snapshots, "space"):  # One pyMOR VectorArray contains a steady field for each point.
-        return (vector.to_numpy()[:, 0] for vector in snapshots)
-    if shape := tuple(getattr(snapshots, "shape", ())):
-        if len(shape) == 2 and shape[0] != count:
-            raise ValueError(
-                f"{name} has shape {shape} for {count} points, but steady fields must be (l, n), one per "
-                "row: transpose them if they are columns. With t times, give (l, n, t)."
-            )
-        if len(shape) != 2:
-            check_stack_shape(shape, name, count, "t")
-        return snapshots if is_out_of_core([snapshots]) else as_real(snapshots, name)
-    if not isinstance(snapshots, Iterable) or isinstance(snapshots, str):
-        raise ValueError(
-            f"{name} must be (l, n, t), (l, n), or a list of one array per point; got {snapshots!r}."
-        )
-    return snapshots
-
-
 def _checked_tolerance(tolerance: float | None) -> float | None:
     if tolerance is not None and not MIN_TOLERANCE <= (tolerance := as_number(tolerance, "tolerance")) < 1:
         raise ValueError(f"tolerance is a relative error, from {MIN_TOLERANCE} to under 1; got {tolerance}.")
     return tolerance
 
 
-def _checked_product(product: Any, n: int) -> scipy.sparse.csr_array | None:
+def _checked_product(product: Any, n: int, layout: Layout) -> scipy.sparse.csr_array | None:
     """A copy of a symmetric matrix (n, n), which may come as its diagonal or as a pyMOR operator."""
     if product is None:
         return None
-    matrix = as_sparse(product.assemble().matrix if hasattr(product, "assemble") else product, "product")
+    if axes := layout_of(product):  # Its rows and its columns both follow the rows of the snapshots.
+        product = Aligner((layout or axes)[:1] * len(axes), matrices=False)(product, "product")
+    matrix = as_sparse(product, "product")
     if matrix.shape == (n, 1):
         matrix = scipy.sparse.diags_array(matrix.toarray()[:, 0], format="csr")
     if matrix.shape != (n, n):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.grassmann import angles_between
-from gps_torch.inputs import Array, as_real, check_memory, check_rank, split_bases
+from gps_torch.inputs import Aligner, Array, Layout, as_real, check_memory, check_rank, split_bases
 from gps_torch.linalg.dense import orthonormal_factor
 from gps_torch.storage.basis import DenseBasis, GlobalBasis, StandardBasis
 from gps_torch.storage.out_of_core import DaskBasis, is_out_of_core
@@ -27,26 +27,36 @@ class TrainingBases:
     coordinates: Tensor
 
     @classmethod
-    def read(cls, bases: Array, name: str, count: int, size_limit: int | None, shared: bool) -> Self:
-        """Check and factor the bases of ``count`` points, in one ``shared`` basis or each on its own."""
-        items, n, k = split_bases(bases, name, count)
+    def read(
+        cls, bases: Array, name: str, count: int, size_limit: int | None, shared: bool, layout: Layout = ()
+    ) -> Self:
+        """Check and factor the bases of ``count`` points, in one ``shared`` basis or each on its own.
+
+        Bases that have the labels of an earlier ``layout`` are put in its order.
+        """
+        align = Aligner(layout, free_columns=True, provisional=True)
+        items, n, k = split_bases(bases, name, count, align)
         _check_size(k, len(items), size_limit)
         if is_out_of_core(items) and not shared:
             raise ValueError(f"A local model keeps {name} in memory: load them with numpy.array first.")
         kind = DaskBasis if is_out_of_core(items) else DenseBasis if shared else StandardBasis
         basis, coordinates = kind.factor(items, n, k, name)
+        basis.layout = align.layout
         return cls._checked(basis, coordinates, items, name)
 
     def extended(self, bases: Array, name: str, count: int, size_limit: int | None) -> Self:
         """These bases, followed by those of ``count`` more points."""
-        items, n, k = split_bases(bases, name, count)
+        align = Aligner(self.basis.layout, free_columns=True)
+        items, n, k = split_bases(bases, name, count, align)
         if (n, k) != (self.basis.n, self.k):
             raise ValueError(
                 f"{name} has bases of shape {(n, k)}, but the model's have shape {(self.basis.n, self.k)}. "
                 "Use the same mesh, and keep the same number of columns."
             )
         _check_size(k, len(self.coordinates) + count, size_limit)
-        return self._checked(*self.basis.extended(self.coordinates, items, name), items, name)
+        basis, coordinates = self.basis.extended(self.coordinates, items, name)
+        basis.layout = align.layout
+        return self._checked(basis, coordinates, items, name)
 
     @classmethod
     def _checked(cls, basis: GlobalBasis, coordinates: Tensor, items: list[Array], name: str) -> Self:
@@ -80,7 +90,8 @@ class TrainingBases:
         """Refuse bases of other subspaces than these. Only a sample of their rows is compared."""
         if bases is self.__dict__.get("bases"):
             return
-        items, n, k = split_bases(bases, name, len(self.coordinates))
+        align = Aligner(self.basis.layout, free_columns=True)
+        items, n, k = split_bases(bases, name, len(self.coordinates), align)
         same = (n, k) == (self.basis.n, self.k)
         if same and isinstance(self.bases, Tensor) and not is_out_of_core(items):
             rows = slice(None, None, max(1, n // (16 * k)))

@@ -1,6 +1,7 @@
 """Reading and compressing snapshots, against the snapshots themselves."""
 
 import pickle
+import sys
 import weakref
 
 import dask
@@ -10,7 +11,10 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import torch
-from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.operators.block import BlockDiagonalOperator
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from gps_torch import SnapshotGP, load, save
@@ -86,6 +90,20 @@ def test_a_product_may_be_a_diagonal_or_an_operator():
         np.testing.assert_array_equal(SnapshotGP(X, S, product=product).product.toarray(), np.diag(lumped))
 
 
+def test_any_pymor_operator_is_a_product():
+    half = IdentityOperator(NumpyVectorSpace(N // 2))
+    blocks, diagonal = BlockDiagonalOperator([half, 2 * half]), np.repeat([1.0, 2.0], N // 2)
+    free = NumpyGenericOperator(lambda u: diagonal[:, None] * u, dim_source=N, dim_range=N, linear=True)
+    for product, wanted in (
+        (blocks, diagonal),
+        (blocks @ blocks + blocks, diagonal**2 + diagonal),
+        (free, diagonal),
+    ):
+        np.testing.assert_array_equal(SnapshotGP(X, S, product=product).product.toarray(), np.diag(wanted))
+    with pytest.raises(ValueError, match="without parameters"):
+        SnapshotGP(X, S, product=blocks * ProjectionParameterFunctional("mu"))
+
+
 def test_snapshots_are_read_one_at_a_time_and_left_alone():
     alive = []
 
@@ -108,6 +126,20 @@ def test_a_model_on_disk_needs_neither_its_files_nor_dask_again(tmp_path):
     for one in (model, pickle.loads(pickle.dumps(model)), load(tmp_path / "model.gps", out_of_core=True)):
         assert one.data.on_disk
         torch.testing.assert_close(one.predict(TEST).mean, mean(S), rtol=0, atol=1e-9)
+
+
+def test_a_model_on_disk_stays_there_through_saves_and_new_points(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "dask.array", None)
+    model, path = SnapshotGP(X[:4], mapped(tmp_path / "all.npy", S[:4]), rbf(0.6)), tmp_path / "model.gps"
+    for i in (4, 5):
+        save(model, path)
+        model = load(path).get_fantasy_model(X[i], S[i])
+    save(model, path)
+    model = load(path)
+    model.set_train_data(X, model.train_targets)
+    assert model.data.on_disk
+    assert not load(path, out_of_core=False).data.on_disk
+    torch.testing.assert_close(model.predict(TEST).mean, mean(S), rtol=0, atol=1e-9)
 
 
 def changed(index, value):
