@@ -11,12 +11,13 @@ from torch import Tensor
 from gps_torch.inputs import Array, as_tensor, check_count, check_dense_size, check_memory, reordered
 from gps_torch.linalg.dense import identity_like, orthonormal_factor, side_by_side
 from gps_torch.rom.derivatives import plainly
-from gps_torch.rom.estimator.enrichment import Enrichment, complement, enrichment
+from gps_torch.rom.estimator.enrichment import Enrichment, enrichment
 from gps_torch.rom.estimator.estimation import Estimator
 from gps_torch.rom.estimator.reference import Results
 from gps_torch.rom.implicit_euler import Input, Stepping
 from gps_torch.rom.projection import ProjectedSystem
 from gps_torch.rom.reduced_models import ReducedModels
+from gps_torch.rom.scaling import rescaled, row_weights
 from gps_torch.rom.solution import Solution
 from gps_torch.rom.system import ParametricSystem
 
@@ -40,9 +41,16 @@ class Reduction:
         self.product = getattr(predictors[0], "product", None)
         self.names = predictors[0].parameter_names or system.parameter_names
         self._kept: dict[bool, _Prepared] = {}
+        self.design = getattr(predictors[0], "train_inputs", [getattr(predictors[0], "train_x", None)])[0]
+        self.weights = None
+        if self.design is not None and system.d in (None, self.design.shape[-1]):
+            self.weights = row_weights(system, self._for_system(self.design), self.product)
+        self.equations = rescaled(system, self.weights)
         with torch.inference_mode(False):  # What is kept here may enter a graph later.
             self.bases = [_global_basis(model) for model in predictors]
-            self.projected = ProjectedSystem(system, self.bases[0], self.bases[-1], self.product)
+            # A left basis belongs to the equations as they were written.
+            tested = self.equations if len(predictors) == 1 else system
+            self.projected = ProjectedSystem(tested, self.bases[0], self.bases[-1], self.product)
 
     def is_of(self, system: ParametricSystem, predictors: Sequence[Any]) -> bool:
         """Whether these still are the system and the data that it was made of."""
@@ -68,9 +76,15 @@ class Reduction:
         return Stepping.parse(dt, steps, u, inputs, self.system.clock)
 
     def solve(
-        self, x: Tensor, stepping: Stepping, x0: Array | None, order: int | None, tolerance: float | None
-    ) -> Solution:
-        """The solutions at the points (..., m, d), with their errors."""
+        self,
+        x: Tensor,
+        stepping: Stepping,
+        x0: Array | None,
+        order: int | None,
+        tolerance: float | None,
+        full_solves: int,
+    ) -> tuple[Solution, Tensor]:
+        """The solutions at the points (..., m, d) with their errors, and which estimates are unreliable."""
         points, search = x.flatten(0, -2), None
         if tolerance is not None:
             fixed = [model for model in self.predictors if not _has_any_order(model)]
@@ -82,21 +96,43 @@ class Reduction:
         vectors, estimator = self._estimator(points, stepping, state)
         if estimator is not None:
             results = estimator.solve(
-                ordered, stepping, state, lambda part: self._coordinates(points[part], order), search
+                ordered,
+                stepping,
+                state,
+                lambda part: self._coordinates(points[part], order),
+                search,
+                full_solves,
             )
         else:
             check_memory((len(points), n, stepping.steps), "The states", "Take fewer steps or points.")
-            each = zip(ordered, *self._coordinates(points, order), strict=True)
-            results = Results.joined([self._alone(vectors, stepping, state, *one) for one in each])
+            parts = []
+            for one in zip(ordered, *self._coordinates(points, order), strict=True):
+                parts.append(self._alone(vectors, stepping, state, full_solves, *one))
+                full_solves -= int(parts[-1].exact)
+            results = Results.joined(parts)
         found = Results(*(part.unflatten(0, x.shape[:-1]) for part in results))
         outputs, coordinates = (
             part[..., 0] if stepping.steady else part for part in (found.outputs, found.coordinates)
         )
         error, output_error = found.reported(found.error), found.reported(found.output_error)
-        return Solution(outputs, found.order, error, output_error, coordinates, self.bases[0])
+        solution = Solution(
+            outputs, found.order, error, output_error, coordinates, self.bases[0], found.exact
+        )
+        return solution, found.unreliable & ~found.unstable
+
+    def extrapolates(self, x: Tensor) -> Tensor:
+        """Which of the points (..., m, d) lie outside the box of the training points."""
+        box = x.flatten(0, -2) if self.design is None else self.design
+        return ((x < box.amin(0)) | (x > box.amax(0))).any(-1)
 
     def _alone(
-        self, vectors: Enrichment, stepping: Stepping, x0: Tensor | None, point: Tensor, *coordinates: Tensor
+        self,
+        vectors: Enrichment,
+        stepping: Stepping,
+        x0: Tensor | None,
+        full_solves: int,
+        point: Tensor,
+        *coordinates: Tensor,
     ) -> Results:
         """Without a global basis, the bases at one point stand in for it, at a cost linear in n."""
         V, W = (
@@ -104,31 +140,37 @@ class Reduction:
             for Q, a in zip((self.bases[0], self.bases[-1]), coordinates, strict=True)
         )
         identity = identity_like(V)[None]
-        estimator = Estimator(self.system, vectors, V, W, self.product)
-        results = estimator.solve(point[None], stepping, x0, lambda _: (identity, identity))
+        estimator = self._new_estimator(vectors, V, W)
+        results = estimator.solve(
+            point[None], stepping, x0, lambda _: (identity, identity), None, full_solves
+        )
         return results._replace(coordinates=coordinates[0] @ results.coordinates)
 
     def _estimator(
         self, points: Tensor, stepping: Stepping, x0: Tensor | None
     ) -> tuple[Enrichment, Estimator | None]:
         """The enrichment and the estimator. One pair is cached for calls with an x0, and one for the rest."""
-        basis, shift = self.bases[0], stepping.rate
+        shift = stepping.rate
         if x0 is not None:
             x0 = x0.detach() / torch.linalg.vector_norm(x0.detach()).clamp_min(math.ulp(0.0))
-            x0 = x0 if basis is None or complement(basis, x0, self.product).shape[1] else None
         kept = self._kept.get(x0 is None)
         if kept is None or kept.shift != shift or not (x0 is None or torch.equal(kept.x0, x0)):  # type: ignore[arg-type]
             kept = self._kept[x0 is None] = plainly(self._prepare, points, shift, x0)
         return kept.enrichment, kept.estimator
 
     def _prepare(self, points: Tensor, shift: float, x0: Tensor | None) -> _Prepared:
-        model, estimator = self.predictors[0], None
-        design = getattr(model, "train_inputs", [getattr(model, "train_x", points)])[0]
+        design, estimator = points if self.design is None else self.design, None
         with torch.inference_mode(False), torch.no_grad():
-            vectors = enrichment(self.system, self._for_system(design), shift, x0)
+            vectors = enrichment(self.equations, self._for_system(design), shift, x0, self.product)
             if all(Q is not None for Q in self.bases):
-                estimator = Estimator(self.system, vectors, *self.bases, product=self.product)  # type: ignore[arg-type, misc]
+                estimator = self._new_estimator(vectors, self.bases[0], self.bases[-1])  # type: ignore[arg-type]
         return _Prepared(shift, x0, vectors, estimator)
+
+    def _new_estimator(self, vectors: Enrichment, right: Tensor, left: Tensor) -> Estimator:
+        if len(self.predictors) == 1:
+            return Estimator(self.equations, vectors, right, None, self.product)
+        left = left if self.weights is None else left / left.new_tensor(self.weights[:, None])
+        return Estimator(self.equations, vectors, right, left, self.product)
 
     def _for_system(self, points: Tensor) -> Tensor:
         return reordered(points, self.names, self.system.parameter_names)

@@ -21,6 +21,7 @@ from gps_torch.rom.estimator.enrichment import enrichment
 from gps_torch.rom.estimator.estimation import Estimator
 from gps_torch.rom.implicit_euler import Input, Stepping
 from gps_torch.rom.pymor.models import as_system
+from gps_torch.rom.scaling import rescaled, row_weights
 from gps_torch.rom.solution import ToleranceWarning
 from gps_torch.rom.system import ParametricSystem, as_positive
 
@@ -32,6 +33,9 @@ CANDIDATES = 256
 
 WIDE = 30.0
 """A positive range whose ends differ by this factor is also sampled in its logarithm, for its low end."""
+
+CHECKS = 3
+"""Before the search ends, this many of the largest unreliable estimates are checked by a full solve."""
 
 
 class GreedyStep(NamedTuple):
@@ -86,12 +90,13 @@ def greedy(
         u: The input.
         x0: The initial state.
         tolerance: The relative error to meet at every candidate.
-        budget: The most full simulations to run.
+        budget: The most full simulations to train on. Where the estimate is unreliable, a few more solves
+            of ``system`` check it before the search ends.
         box: Each parameter's (low, high), by name or as rows (d, 2); or a pyMOR ``ParameterSpace``.
         candidates: The points (m, d) to choose from, in place of a box.
         model: One to add to. It is left as it is.
         simulate: From a point (d,) to its states, if not by ``system.snapshots``.
-        product: The inner product of a new model, such as a mass matrix.
+        product: The inner product of a new model and of its errors, such as a mass matrix or a pyMOR product.
         progress: As for :func:`fit`.
 
     Warns:
@@ -124,7 +129,7 @@ def greedy(
     problem = None
     try:
         with progress_bar(progress, desc="Simulating", total=budget, unit=" solves") as bar:
-            while (worst := search.worst(tolerance)) is not None and len(search.history) < budget:
+            while (worst := search.worst(tolerance, budget)) is not None and len(search.history) < budget:
                 bar.set_postfix_str(f"estimated error {search.errors[worst]:.1e}")
                 search.run(worst, simulate or (lambda point: system.snapshots(point, dt, steps, u, x0)))
                 bar.update()
@@ -149,39 +154,68 @@ class _Search:
         product: Matrix | None,
     ) -> None:
         dt, steps, u, x0 = settings
-        self.system, self.points, self.names, self.product = system, points, names, product
+        n = system.at(points[0]).A.shape[0]
+        # A model of one constant field checks the product, and turns it into a matrix.
+        self.product = (SnapshotGP([0.0], [np.ones(n)], product=product) if model is None else model).product
+        self.system = rescaled(system, row_weights(system, points, self.product))
+        self.points, self.names = points, names
         self.stepping = Stepping.parse(dt, steps, u, system.inputs(points[0]), system.clock)
-        self.x0 = None if x0 is None else self.stepping.as_state(x0, system.at(points[0]).A.shape[0])
-        self.enrichment = enrichment(system, points, self.stepping.rate, self.x0)
+        self.x0 = None if x0 is None else self.stepping.as_state(x0, n)
+        self.enrichment = enrichment(self.system, points, self.stepping.rate, self.x0, self.product)
         self.model, self.history = None if model is None else model.trial(), list[GreedyStep]()
         self.errors, self.untried = (
             torch.ones_like(points[:, 0]),
             torch.ones_like(points[:, 0], dtype=torch.bool),
         )
-        self.unstable = ~self.untried
+        self.unstable, self.unreliable = ~self.untried, ~self.untried
+        self._zero_runs: list[tuple[Tensor, Array]] = []
         self._pending: tuple[GreedyStep, Array] | None = None
 
-    def worst(self, tolerance: float) -> int | None:
+    def worst(self, tolerance: float, budget: int) -> int | None:
         """The candidate to simulate next, or None if all that are left meet the tolerance."""
         if self.model is None:
             ranks = self.points.argsort(0).argsort(0) / len(self.points)
             scores = -(ranks - 0.5).square().sum(-1)  # Begin in the middle.
+            order = scores.argsort(descending=True, stable=True)
+            for index in order[self.untried[order]].tolist():
+                if self._is_loaded(self.points[index]):
+                    break
+                self.errors[index] = 0.0
         else:
-            basis, scores = self.model.global_basis, self.errors
-            estimator = Estimator(
-                self.system, self.enrichment, as_tensor(basis, "Q"), None, self.model.product
-            )
+            basis, scores = as_tensor(self.model.global_basis, "Q"), self.errors
+            estimator = Estimator(self.system, self.enrichment, basis, None, self.product)
             # Errors seldom grow with the basis, so those within the tolerance wait for the final check.
             above = self.errors > tolerance
-            for rows in (above, ~above):
-                self._estimate(estimator, rows)
-                if (self.errors[self.untried] > tolerance).any():
-                    break
-            else:
+            self._estimate(estimator, above)
+            if self._is_met(tolerance) or len(self.history) >= budget:
+                self._estimate(estimator, ~above)
+            if self._is_met(tolerance) or len(self.history) >= budget:
+                self._check(estimator)
+            if self._is_met(tolerance):
                 return None
         wanted = self.untried & (self.errors > tolerance) & ~self._near_failures()
         wanted = wanted if wanted.any() else self.untried
         return int(scores.masked_fill(~wanted, -math.inf).argmax()) if wanted.any() else None
+
+    def _is_met(self, tolerance: float) -> bool:
+        return not (self.errors[self.untried] > tolerance).any()
+
+    def _is_loaded(self, point: Tensor) -> bool:
+        """Whether the solution is not zero. A zero one has no error, and gives no basis to begin with."""
+        E, _, B, _ = self.system.at(point)
+        load = B @ self.stepping.signal.detach().cpu().numpy().T
+        if self.x0 is not None:
+            return bool(load.any() or self.x0.any())
+        own = "x0" in self.system.operators and not self.stepping.steady
+        return bool(load.any() or (own and (E @ self.system.matrix("x0", point)).count_nonzero()))
+
+    def _check(self, estimator: Estimator) -> None:
+        """Solve the full model at the largest unreliable estimates, and correct the others to match."""
+        if (rows := self.unreliable & self.errors.isfinite()).any():
+            before = self.errors.masked_fill(~rows, 0.0)
+            checked = rows & (before.argsort(descending=True).argsort() < CHECKS)
+            self._estimate(estimator, checked, CHECKS)
+            self.errors[rows & ~checked] *= (self.errors[checked] / before[checked]).max()
 
     def _near_failures(self) -> Tensor:
         """The candidates whose nearest simulation failed. Ranks measure nearness, whatever the units."""
@@ -198,13 +232,16 @@ class _Search:
         return failed[torch.cdist(own, others).argmin(-1)]
 
     @torch.no_grad()
-    def _estimate(self, estimator: Estimator, rows: Tensor) -> None:
+    def _estimate(self, estimator: Estimator, rows: Tensor, full_solves: int = 0) -> None:
         if rows.any():
-            basis = estimator.projected.basis[:, : estimator.rank]  # type: ignore[index]
+            basis = estimator.basis[:, : estimator.rank]
             points, whole = self.points[rows].to(basis), identity_like(basis).expand(int(rows.sum()), -1, -1)
             x0 = None if self.x0 is None else self.x0.to(basis)
-            found = estimator.solve(points, self.stepping, x0, lambda part: (whole[part], whole[part]))
+            found = estimator.solve(
+                points, self.stepping, x0, lambda part: (whole[part], whole[part]), None, full_solves
+            )
             self.errors[rows], self.unstable[rows] = found.error.cpu(), found.unstable.cpu()
+            self.unreliable[rows] = found.unreliable.cpu()
 
     def run(self, index: int, simulate: Callable[[Tensor], Array]) -> None:
         """Simulate at a candidate, and add the states to the model."""
@@ -221,24 +258,27 @@ class _Search:
         if self._pending is None:
             return
         step, states = self._pending
-        if self.model is None:
-            x: Any = (
-                step.point[None]
-                if self.names is None
-                else dict(zip(self.names, step.point[:, None], strict=True))
-            )
-            model = SnapshotGP(x, [states], product=self.product)
-            if model.n != (n := len(self.enrichment.probes)):
-                raise ValueError(f"simulate returned states of {model.n} rows, but the system has {n}.")
-        else:
+        model = None
+        if self.model is not None:
             x = reordered(step.point[None], self.names, self.model.parameter_names)
             model = self.model.get_fantasy_model(x, [states])
+        elif len(field := as_tensor(states, "states")) != (n := len(self.enrichment.probes)):
+            raise ValueError(f"simulate returned states of {len(field)} rows, but the system has {n}.")
+        elif not field.any():
+            self._zero_runs.append((step.point, states))  # A model needs one run that is not zero.
+        else:
+            points, runs = zip(*self._zero_runs, (step.point, states), strict=True)
+            design: Any = torch.stack(points)
+            design = design if self.names is None else dict(zip(self.names, design.mT, strict=True))
+            model = SnapshotGP(design, list(runs), product=self.product)
         self.model, self._pending = model, None
         self.history.append(step)
 
     def result(self, tolerance: float, problem: str | None, progress: bool | None) -> GreedyResult:
         """Fit the model, and report every problem in one warning."""
         failures = [step.failure for step in self.history if step.failure]
+        if self.model is None and not failures:
+            raise ValueError("Every solution is zero, so there is nothing to reduce. Check the load.")
         if self.model is None:
             raise ValueError(f"All {len(failures)} simulations failed, the last with {failures[-1]}.")
         error, model = float(self.errors.max()), self.model.eval()

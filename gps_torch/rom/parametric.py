@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
+FULL_SOLVES = 50
+"""By default, checking the estimates of one call costs no more than the default budget of greedy training."""
+
 
 @runtime_checkable
 class Predictor(Protocol):
@@ -67,6 +70,8 @@ class ParametricROM:
         order: The order of the reduced models. A ``SnapshotGP`` needs this or a tolerance. Any other model
             has its own k, and goes beyond it with the leading directions of its global basis.
         tolerance: The relative error for :meth:`solve` to meet, with the least order at each point.
+        full_solves: The most points at which one call of :meth:`solve` may solve the full model. It does so
+            only where it cannot otherwise estimate the error reliably.
 
     Example:
         >>> from gps_torch import from_snapshots, problems
@@ -80,6 +85,7 @@ class ParametricROM:
 
     order: int | None = None
     tolerance: float | None = None
+    full_solves: int = FULL_SOLVES
     _reduction: Reduction | None = None
 
     def __init__(
@@ -90,6 +96,7 @@ class ParametricROM:
         *,
         order: int | None = None,
         tolerance: float | None = None,
+        full_solves: int = FULL_SOLVES,
     ) -> None:
         self.system, self.model, self.left_model = as_system(system), model, left_model
         for name, given in zip(("model", "left_model"), self._models, strict=False):
@@ -103,7 +110,11 @@ class ParametricROM:
             raise ValueError("Give order or tolerance, not both: the tolerance chooses the order.")
         self.order = None if order is None else check_count(order, "order")
         self.tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
+        self.full_solves = check_count(full_solves, "full_solves", 0)
         self._consistently(lambda reduction: reduction.check(self.order, self.tolerance))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _reduction=None)  # The cache may be that of another release.
 
     @property
     def _models(self) -> list[Any]:
@@ -142,7 +153,8 @@ class ParametricROM:
         """Solve the reduced models at the points (m, d), and estimate their errors against the full model.
 
         The estimate is no bound. The first call factors one sparse matrix, as does one with a much
-        different time step or a new x0. After that, an affine system costs nothing in n.
+        different time step or a new x0. After that, an affine system costs nothing in n, except at points
+        where the estimate fails its own check. There the full model is solved, as ``Solution.exact`` shows.
 
         Args:
             x: Parameter points, shape (m, d).
@@ -153,17 +165,31 @@ class ParametricROM:
             x0: The full initial state (n,); by default the system's own. The first step projects E x0.
 
         Warns:
-            ToleranceWarning: If no order meets the tolerance. The best one is used.
+            ToleranceWarning: If no order meets the tolerance. The best one is used. Also if an estimate is
+                unreliable, and ``full_solves`` are used up or the point lies outside the training box of a
+                system that is not affine.
         """
         points = self._points(x)
         refuse_vmap(points, "solve")
 
-        def work(reduction: Reduction) -> Solution:
-            return reduction.solve(
-                points, reduction.stepping(points, dt, steps, u), x0, self.order, self.tolerance
-            )
+        def work(reduction: Reduction) -> tuple[Solution, Tensor, Tensor]:
+            stepping = reduction.stepping(points, dt, steps, u)
+            found = reduction.solve(points, stepping, x0, self.order, self.tolerance, self.full_solves)
+            return *found, reduction.extrapolates(points)
 
-        solution = self._consistently(work)
+        solution, unreliable, outside = self._consistently(work)
+        if unreliable.any():
+            _warn(
+                f"The error estimate is unreliable at {int(unreliable.sum())} of {unreliable.numel()} "
+                "point(s), and may be off by several times. Add snapshots near them, or raise "
+                f"full_solves={self.full_solves} to measure their errors against the full model."
+            )
+        if not self.system.is_affine and (far := outside[solution.exact]).any():
+            _warn(
+                f"The system is not affine, and {int(far.sum())} point(s) lie outside the training box, "
+                "where the error estimate is unreliable. The full model was solved there to measure the "
+                "error. Add snapshots near those points."
+            )
         if self.tolerance is not None and (missed := solution.error > self.tolerance).any():
             worst = float(solution.error.detach().max())
             advice = (
@@ -173,11 +199,9 @@ class ParametricROM:
                 else "Add snapshots near those points, under this input and initial state, as rom.greedy "
                 "does; or loosen the tolerance."
             )
-            warnings.warn(
+            _warn(
                 f"No order meets the tolerance {self.tolerance:g} at {int(missed.sum())} of {missed.numel()} "
-                f"point(s); the estimated error is up to {worst:.2g}. {advice}",
-                ToleranceWarning,
-                stacklevel=2,
+                f"point(s); the estimated error is up to {worst:.2g}. {advice}"
             )
         return solution
 
@@ -251,3 +275,7 @@ class ParametricROM:
         return OutputBands(
             outputs - width, outputs, outputs + width, torch.stack(unstable).reshape(points.shape[:-1])
         )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ToleranceWarning, stacklevel=3)

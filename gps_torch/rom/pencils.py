@@ -51,11 +51,17 @@ def is_dissipative(E: Tensor, A: Tensor) -> Tensor:
     return ~failed & (skew <= RANK_TOLERANCE * size)
 
 
-def grows(E: Tensor, A: Tensor, rate: float) -> Tensor:
-    """Which pencils (m, k, k) have a pole that is NaN, or whose real part exceeds the rate, shape (m,)."""
+def grows(E: Tensor, A: Tensor, rate: float, dt: float | None = None) -> Tensor:
+    """Which pencils (m, k, k) have a pole that is NaN, or whose real part exceeds the rate, shape (m,).
+
+    A Galerkin projection of algebraic equations can leave E indefinite, and move an infinite pole to either
+    half-plane. With ``dt``, the poles of such a pencil count only if implicit Euler amplifies their modes.
+    """
     unsure = ~is_dissipative(E, A - rate * E)  # The usual case needs no poles, which are costly.
-    values = poles(E[unsure], A[unsure])
+    E, values = E[unsure], poles(E[unsure], A[unsure])
     harmless = values.isinf() | (values.real <= rate + RANK_TOLERANCE * values.abs())
+    if dt is not None:
+        harmless |= ~is_dissipative(E, -E)[:, None] & ((1 - dt * values).abs() > 1)
     return unsure.masked_scatter(unsure, ~harmless.all(-1))
 
 

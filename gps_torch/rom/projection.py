@@ -14,6 +14,7 @@ from gps_torch.rom.affine import AffineMatrix, Sparse
 from gps_torch.rom.derivatives import sparse_product
 from gps_torch.rom.pymor.models import as_system
 from gps_torch.rom.reduced_models import ReducedModels, weighted
+from gps_torch.rom.scaling import rescaled, row_weights
 from gps_torch.rom.system import MatrixFunction, ParametricSystem
 
 if TYPE_CHECKING:
@@ -157,6 +158,8 @@ def project(
             "they must agree."
         )
     points, m = points.flatten(0, -2).to(right.device), batch.numel()
+    if left_bases is None:
+        system = rescaled(system, row_weights(system, points))
     if len(left) == len(right) == 1:
         models = ProjectedSystem(system, right[0], left[0])(points, identity_like(right).expand(m, -1, -1))
     else:

@@ -161,10 +161,7 @@ class ReducedModels:
                 f"snapshots must have shape {tuple(full.shape)}, one (n, steps) matrix a model; "
                 f"got {tuple(truth.shape)}."
             )
-        if self.product is None:
-            return torch.linalg.matrix_norm(truth - full) / torch.linalg.matrix_norm(truth)
-        error, size = ((part * weighted(self.product, part)).sum((-2, -1)) for part in (truth - full, truth))
-        return (error / size).sqrt()
+        return relative(truth - full, truth, self.product)
 
     def _in_global_basis(self, states: Array) -> Tensor:
         if isinstance(states, Response):
@@ -184,6 +181,17 @@ class ReducedModels:
 def weighted(product: Sparse | None, states: Tensor) -> Tensor:
     """M x for states (..., n, k) and an inner product M, where ``None`` is the plain one."""
     return states if product is None else sparse_product(product, states)
+
+
+def relative(part: Tensor, whole: Tensor, product: Sparse | None = None) -> Tensor:
+    """The ratio of the norms of matrices (..., n, steps), shape (...). It is zero where both are zero."""
+    size, total = (
+        torch.linalg.matrix_norm(x)
+        if product is None
+        else (x * weighted(product, x)).sum((-2, -1)).abs().sqrt()
+        for x in (part, whole)
+    )
+    return size / torch.where(size == 0, 1.0, total)
 
 
 def _as_complex(s: Array | complex) -> Tensor:

@@ -8,7 +8,7 @@ from gps_torch.inputs import check_memory
 
 
 class ToleranceWarning(UserWarning):
-    """A tolerance was not met. The reported errors are still valid."""
+    """A tolerance was not met, or an error could not be estimated reliably."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +18,13 @@ class Solution:
     Attributes:
         outputs: Shape (m, outputs, steps).
         order: The order of each reduced model, shape (m,).
-        error: The estimated relative L2 error of the states against the full model's, over space and time,
-            shape (m,). It is infinite for a reduced model that is unstable or not finite.
+        error: The estimated relative L2 error of the states against the full model's, over space and time
+            and in the model's ``product``, shape (m,). It is infinite for a reduced model that is unstable
+            or not finite, and zero where both solutions are zero.
         output_error: The same for the outputs, all taken together.
         coordinates: The states in ``global_basis``, shape (m, r, steps).
         global_basis: Shape (n, r); ``None`` if the coordinates are the states themselves.
+        exact: Where the errors were measured against the full model, at the cost of solving it, shape (m,).
     """
 
     outputs: Tensor = field(repr=False)
@@ -31,6 +33,7 @@ class Solution:
     output_error: Tensor
     coordinates: Tensor = field(repr=False)
     global_basis: Tensor | None = field(repr=False)
+    exact: Tensor | None = field(default=None, repr=False)
 
     @property
     def states(self) -> Tensor:
@@ -47,4 +50,5 @@ class Solution:
 
     def __getitem__(self, index: int | slice | Tensor) -> "Solution":
         parts = self.outputs, self.order, self.error, self.output_error, self.coordinates
-        return Solution(*(part[index] for part in parts), global_basis=self.global_basis)  # type: ignore[misc]
+        exact = None if self.exact is None else self.exact[index]
+        return Solution(*(part[index] for part in parts), global_basis=self.global_basis, exact=exact)  # type: ignore[misc]

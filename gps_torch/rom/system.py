@@ -27,6 +27,10 @@ from gps_torch.rom.implicit_euler import Clock, Input, Stepping
 MatrixFunction: TypeAlias = Callable[[Tensor], Matrix]
 
 
+class SingularError(ValueError):
+    """The full system has no unique solution."""
+
+
 class SystemMatrices(NamedTuple):
     """The sparse matrices of E x' = A x + B u, y = C x at one parameter point."""
 
@@ -169,32 +173,37 @@ class ParametricSystem:
             u: The input: a constant, one value a step, or a function of time.
             x0: The initial state (n,); by default the system's own.
         """
+        vector = without_derivative(self._point(point), "the point", "The full system")
+        stepping = Stepping.parse(dt, steps, u, self.inputs(vector), self.clock)
+        states = self.integrate(vector, stepping, x0)
+        return states[:, 0] if stepping.steady else states
+
+    def integrate(self, point: Tensor, stepping: Stepping, x0: Array | None) -> Tensor:
+        """The states (n, steps) of :meth:`snapshots`, for a checked point and checked time steps."""
 
         def array(value: Tensor | float, name: str) -> np.ndarray:
             if not isinstance(value, Tensor):
                 return np.asarray(value)
             return plainly(Tensor.numpy, without_derivative(value, name, "The full system").cpu())
 
-        vector = self._point(point)
-        E, A, B, _ = self.at(vector)
-        n, stepping = A.shape[0], Stepping.parse(dt, steps, u, B.shape[1], self.clock)
+        E, A, B, _ = self.at(point)
+        n = A.shape[0]
         check_memory((n, stepping.steps), "The snapshots", "Take fewer steps, and go on from the last.")
         step, signal = array(stepping.dt, "dt").item(), array(stepping.signal, "u")
-        if x0 is not None:
-            state = array(stepping.as_state(x0, n), "x0")[:, 0]
-        elif "x0" in self.operators and not stepping.steady:
-            state = array(stepping.as_state(self.matrix("x0", vector).toarray(), n), "x0")[:, 0]
-        else:
-            state = np.zeros(n)
+        if x0 is None and "x0" in self.operators and not stepping.steady:
+            x0 = self.matrix("x0", point).toarray()
+        state = np.zeros(n) if x0 is None else array(stepping.as_state(x0, n), "x0")[:, 0]
         try:
-            factors = sparse_lu(-A if stepping.steady else E - step * A)
+            solve, _ = sparse_solvers(-A if stepping.steady else E - step * A)
         except RuntimeError as error:
             matrix = "A" if stepping.steady else "E - dt A"
-            raise ValueError(f"{matrix} is singular at {point!r}; check the matrices and dt.") from error
+            raise SingularError(
+                f"{matrix} is singular at {point.tolist()}; check the matrices and dt."
+            ) from error
         states = np.empty((stepping.steps, n))
         for j in range(stepping.steps):
-            states[j] = state = factors.solve(E @ state + step * (B @ signal[j]))
-        return torch.from_numpy(states[0] if stepping.steady else states.T)
+            states[j] = state = solve(E @ state + step * (B @ signal[j]))
+        return torch.from_numpy(states.T)
 
     def outputs(self, point: Array, states: Array) -> Tensor:
         """The outputs y = C x (outputs, steps) of states (n, steps) at one point; (outputs,) of one (n,)."""
@@ -262,6 +271,17 @@ def sparse_lu(matrix: Sparse) -> scipy.sparse.linalg.SuperLU:
     return scipy.sparse.linalg.splu(
         matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, options={"SymmetricMode": True}
     )
+
+
+def sparse_solvers(matrix: Sparse) -> tuple[Callable, Callable]:
+    """Functions that solve with a matrix and with its transpose, from one factorisation.
+
+    The rows are first scaled to one size, by powers of two, since their sizes would mislead the pivoting.
+    """
+    sizes = abs(matrix).max(axis=1).toarray().ravel()
+    rows = scipy.sparse.diags_array(np.ldexp(1.0, -np.frexp(sizes)[1]), format="csr")
+    factors = sparse_lu(rows @ matrix)
+    return lambda sides: factors.solve(rows @ sides), lambda sides: rows @ factors.solve(sides, "T")
 
 
 def _common_size(matrices: dict[str, Sparse]) -> int:

@@ -124,7 +124,8 @@ def test_what_no_snapshot_held_is_seen(system, x, load):
 def test_a_load_that_even_the_reference_misses_shows_in_its_residual():
     system = rom.ParametricSystem(-sp.eye_array(20), lambda p: np.eye(20)[int(p[0])], np.ones(20))
     model = SnapshotGP([0.0, 1.0], [system.snapshots(p) for p in (0.0, 1.0)])
-    solution = rom.ParametricROM(system, model, order=2).solve([1.0, 15.0])
+    with pytest.warns(rom.ToleranceWarning, match="unreliable at 1 of 2"):
+        solution = rom.ParametricROM(system, model, order=2, full_solves=0).solve([1.0, 15.0])
     for error in (solution.error, solution.output_error):
         assert error[0] < 1e-10
         assert error[1] >= 0.5
@@ -209,6 +210,16 @@ def test_a_reference_that_blows_up_gives_way_to_another():
         .error.isfinite()
         .all()
     )
+
+
+def test_a_lower_order_is_used_if_the_higher_ones_are_unstable():
+    A = np.array([[-1.0, -4, 0], [1, 2, -9], [0, 9, -9]])  # Only its leading block of order 2 is unstable.
+    system = rom.ParametricSystem(A, [1.0, 0, 0], np.ones(3))
+    model = SubspaceGP([0.0, 1.0], np.array([[[1.0], [0], [0]], [[0], [1], [0]]]))
+    with pytest.warns(rom.ToleranceWarning, match="No order meets"):
+        solution, error, _ = solved(rom.ParametricROM(system, model, tolerance=1e-6), [0.0], 0.1, 10)
+    assert solution.order.tolist() == [1]
+    assert_allclose(solution.error, error)
 
 
 @pytest.mark.parametrize("choice", [{"order": 4}, {"tolerance": 0.05}])

@@ -1,6 +1,7 @@
 """The error of reduced models, estimated against a larger reduced model, the reference."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -10,26 +11,25 @@ from gps_torch.inputs import check_memory
 from gps_torch.linalg.dense import chunks, identity_like
 from gps_torch.rom import pencils
 from gps_torch.rom.affine import Sparse
+from gps_torch.rom.derivatives import plainly, sparse_product
 from gps_torch.rom.estimator.enrichment import PROBES, Enrichment, complement
 from gps_torch.rom.estimator.reference import Reference, Results
 from gps_torch.rom.implicit_euler import Stepping
 from gps_torch.rom.projection import ProjectedSystem
-from gps_torch.rom.system import ParametricSystem
+from gps_torch.rom.reduced_models import weighted
+from gps_torch.rom.system import ParametricSystem, SingularError
 
 SLACK = 1e-6
 """A system counts as dissipative if its growth rate is below this fraction of the simulation's rate."""
-
-SUSPECT = 0.1
-"""A reference whose own error exceeds this fraction of an estimate may bias it by as much."""
 
 
 class Estimator:
     """Solves reduced models within a global basis Q, and compares them with a reference.
 
     The reference is the Galerkin model in U = [Q, the enrichment], which sees both what an order leaves out
-    of Q and what Q leaves out. Its own error is far smaller, and is estimated from its residual. Galerkin
-    models of a system that is not dissipative can blow up or be singular, so there the reference is the best
-    of three: that one, one that tests the preconditioned equations, and the one in Q alone.
+    of Q and what Q leaves out. Its own error is estimated from its residual, and is usually far
+    smaller. Where it is not, two remedies follow. Galerkin models of a system that is not dissipative can
+    blow up, so there the preconditioned equations are projected too. After that, the full model is solved.
 
     Args:
         system: The full system.
@@ -58,14 +58,14 @@ class Estimator:
         rows, size = torch.cat([basis, added, *tests], -1), basis.shape[1] + added.shape[1]
         names = [*"EABC", "E x0"] if "x0" in system.operators else "EABC"
         self.projected = ProjectedSystem(system, rows[:, :size], rows, names=names)
-        self.rank, self.size = basis.shape[1], size
+        self.rank, self.basis, self.product = basis.shape[1], rows[:, :size], product
         self.tests = slice(self.rank) if left_basis is None else slice(size + PROBES, None)
         self.oblique = None
         E, A = (self.projected.matrix(name, enrichment.centre[None].to(basis))[:, :size] for name in "EA")
         inertia = E if enrichment.shift else identity_like(A)[None]
         if not pencils.is_dissipative(inertia, A - SLACK * enrichment.shift * E):
-            trial = rows[:, :size]
-            self.oblique = ProjectedSystem(system, trial, enrichment.tests(system, trial), names=names)
+            oblique = enrichment.tests(system, weighted(product, self.basis))
+            self.oblique = ProjectedSystem(system, self.basis, oblique, names=names)
 
     def solve(
         self,
@@ -74,6 +74,7 @@ class Estimator:
         x0: Tensor | None,
         bases: Callable[[slice], tuple[Tensor, Tensor]],
         search: tuple[float, int] | None = None,
+        full_solves: int = 0,
     ) -> Results:
         """Solve reduced models at the points (m, d), a few at a time, and estimate their errors.
 
@@ -83,22 +84,43 @@ class Estimator:
             x0: An initial state (n, 1) in place of the system's.
             bases: The coordinates of V in Q and of W in P, for a slice of the points.
             search: A tolerance and a lowest order, to use only as many of their columns as are needed.
+            full_solves: The most points at which to solve the full model, where the reference is unreliable.
         """
         check_memory((len(points), self.rank, stepping.steps), "The states", "Take fewer steps or points.")
         direct = _matrices(self.projected, x0)
         oblique = None if self.oblique is None else _matrices(self.oblique, x0)
-        parts = []
+        parts, size = [], self.basis.shape[1]
         # Stepping is a loop in Python, which wants large batches, but they must not leave the cache.
-        for part in chunks(len(points), self.size * (self.size + stepping.steps) // 2, points.device):
+        for part in chunks(len(points), size * (size + stepping.steps) // 2, points.device):
             reference = Reference(direct(points[part]), stepping, self.rank, self.tests)
             coordinates = bases(part)
             results = reference.results(*coordinates, search)
-            if oblique is not None and (reference.own_error >= SUSPECT * results.error).any():
-                reference.consider(oblique(points[part]), self.size)
-                reference.consider(reference.whole, self.rank)
+            if oblique is not None and results.unreliable.any():
+                reference.consider(oblique(points[part]))
                 results = reference.results(*coordinates, search)
+            # An unstable model's error is infinite whatever the reference, unless that is what overflowed.
+            needed = results.unreliable & ~(results.unstable & reference.own_error.isfinite())
+            if checked := needed.nonzero()[:full_solves, 0].tolist():
+                for i in checked:
+                    with suppress(SingularError):  # There is no solution, and the estimate stays unreliable.
+                        found = plainly(
+                            self._full_solution, stepping.steady, points[part][i], x0, *stepping[:2]
+                        )
+                        reference.replace(i, *found)
+                results, full_solves = reference.results(*coordinates, search), full_solves - len(checked)
             parts.append(results)
         return Results.joined(parts)
+
+    def _full_solution(
+        self, steady: bool, point: Tensor, x0: Tensor | None, dt: float | Tensor, signal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The full model's states and outputs, as :meth:`Reference.replace` takes them."""
+        system = self.projected.system
+        states = system.integrate(point, Stepping(dt, signal, steady), x0).to(self.basis)
+        inside = self.basis.mT @ weighted(self.product, states)
+        rest = states - self.basis @ inside
+        lengths = (rest * weighted(self.product, rest)).sum(0, keepdim=True).abs().sqrt()
+        return torch.cat([inside, lengths]), sparse_product(system.matrix("C", point), states)
 
 
 def _matrices(projected: ProjectedSystem, x0: Tensor | None) -> Callable[[Tensor], dict[str, Tensor]]:

@@ -75,7 +75,8 @@ def h2_error(system: "ParametricSystem | Model", x: Array, models: ReducedModels
             full = _full_model(system.at(point), True).model
             for j in stable[:, i].nonzero()[:, 0].tolist():
                 if (reduced := _decaying_part(E[j, i], A[j, i], B[j, i], C[j, i])) is not None:
-                    errors[j, i] = float((full - reduced.model).h2_norm() / full.h2_norm())
+                    gap, size = (full - reduced.model).h2_norm(), full.h2_norm()
+                    errors[j, i] = gap / size if size else math.inf if gap else 0.0
     return errors.reshape(models.batch_shape)
 
 
