@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple, Self
 
 import torch
-from scipy.special import digamma
+from scipy.special import digamma, ndtri
 from torch import Tensor
 
 from gps_torch.distributions.covariance import stack_rows
@@ -18,6 +18,9 @@ from gps_torch.linalg.dense import cholesky, identity_like, log_det, map_chunks,
 
 LOG_MEDIAN, LOG_MEAN = math.log(0.6744897501960817), (digamma(0.5) + math.log(2)) / 2
 """The median and the mean of log |g|."""
+
+LOG_STRETCH = LOG_MEDIAN - math.log(ndtri(0.55))
+"""How far above its median the 90% quantile of log s lies, at gamma = 1."""
 
 STEP, NODES = 0.4, range(-75, 21)
 """The density's quadrature, in widths of its integrand's peak, which has a long tail to the left alone."""

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -31,8 +33,9 @@ def fit(
     """Choose the hyperparameters, and return the model in eval mode.
 
     It scans the length-scales and the nugget, since the criteria can jump, and then follows the exact
-    gradient with L-BFGS-B. A ``WarpedKernel`` brings its own starts and bounds, for three nested
-    searches. Hyperparameters that do not require a gradient stay as they are. The search
+    gradient with L-BFGS-B. A ``WarpedKernel`` brings its own starts and bounds, for several nested
+    searches. A model that has gained points first takes their box and their spacing.
+    Hyperparameters that do not require a gradient stay as they are. The search
     runs on a copy, so if it fails or is interrupted, the model is unchanged.
 
     Args:
@@ -56,25 +59,28 @@ def fit(
         >>> fit(SubspaceGP(angles, lines)).training
         False
     """
-    objective, plans = resolve_criterion(model, criterion), model.plans()
+    objective, rescaled = resolve_criterion(model, criterion), model.rescaled()
+    plans = model.trial().commit(rescaled).plans()
     if torch.is_inference_mode_enabled():
         raise ValueError("fit needs gradients, so call it outside torch.inference_mode().")
     found: dict[Search, Candidate] = {}
     with progress_bar(progress, desc="Fitting", unit=" evaluations") as bar:
-        for search in (Search(objective, plan, bounds, bar) for plan in plans):
+        for plan in plans:
+            search = Search(objective, replace(plan, settings={**rescaled, **plan.settings}), bounds, bar)
             if not any(map(search.allows, found)):
                 found[search] = search.run(earlier=found)
         best = model.choose(list(found.values()))
+        values = {**best.values, **model.trial().commit(best.values).refinement(partial(refit, bar=bar))}
     # The warnings come first: where warnings are errors, the model must still be unchanged.
     for message in best.warnings:
         warnings.warn(message, BoundWarning, stacklevel=2)
-    return model.commit(best.values).eval()
+    return model.commit(values).eval()
 
 
-def refit(trial: AnyModel, plan: Plan | None = None) -> AnyModel:
+def refit(trial: AnyModel, plan: Plan | None = None, evaluations: int = 100, *, bar: tqdm) -> AnyModel:
     """Descend from a private copy's present hyperparameters, with no scan, and return it."""
-    search = Search(resolve_criterion(trial, None), plan or Plan(), None, progress_bar(False))
-    return trial.commit(search.run(scanning=False).values)
+    search = Search(resolve_criterion(trial, None), plan or Plan(), None, bar)
+    return trial.commit(search.run(evaluations=evaluations).values)
 
 
 def progress_bar(progress: bool | None, **options: object) -> tqdm:

@@ -64,8 +64,8 @@ class Hyperparameter:
         """The position, within the bounds, of the value that names it, or else its start."""
         for key, value in values.items():
             if self.is_named(key):
-                wanted = torch.full_like(self.start, math.log(value) if self.logarithmic else value)
-                return wanted.clamp(self.low, self.high)
+                wanted = self.start.new_tensor(value)
+                return (wanted.log() if self.logarithmic else wanted).clamp(self.low, self.high)
         return self.start
 
     def on_bounds(self, position: Tensor) -> list[str]:

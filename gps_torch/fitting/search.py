@@ -39,9 +39,12 @@ class Search:
         same = other.plan.settings == self.plan.settings and (other.best == other.best[self.leaders]).all()
         return bool(same and ((self.low <= other.best) & (other.best <= self.high)).all())
 
-    def run(self, scanning: bool = True, earlier: Iterable[Self] = ()) -> Candidate:
-        """Try the plan's starts and ``earlier`` results, or else scan. Then descend from the best seen."""
-        criterion = self.trial.module
+    def run(self, earlier: Iterable[Self] = (), evaluations: int | None = None) -> Candidate:
+        """Try the plan's starts and ``earlier`` results, or else scan. Then descend from the best seen.
+
+        Given a number of ``evaluations``, it only descends, from the present values and for about that many.
+        """
+        criterion, scanning = self.trial.module, evaluations is None
         if self.parameters or self.plan.settings:
             self.evaluate(self.best)
             if scanning and self.plan.starts:
@@ -59,7 +62,7 @@ class Search:
                     "Check the kernel, its priors and the bounds. The model is unchanged."
                 )
         if self.parameters:
-            self.descend()
+            self.descend(evaluations or 20 + 10 * len(self.best))
         best = torch.as_tensor(self.best, device=self.model.device)
         found = self.trial.call(self.raw_values(best), lambda _: dict(self.model.named_parameters()))
         values = {parameter.raw_name: found[parameter.raw_name] for parameter in self.parameters}
@@ -72,18 +75,18 @@ class Search:
         """The criterion at the last point, fold by fold if it has folds."""
         return self.trial.call({}, lambda c: c.terms() if isinstance(c, LeaveOneOut) else c()).reshape(-1)
 
-    def descend(self) -> None:
+    def descend(self, evaluations: int) -> None:
         """Follow the gradient from the best point seen."""
         # The criteria differ in size by many orders, and the optimiser's tolerances are absolute.
         offset = self.lowest
-        unit = float(np.median(self.seen) - offset) or abs(offset) or 1.0
+        unit = float(np.median(self.seen) - offset) or 1.0
 
         def scaled(position: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
             value, grad = self.evaluate(position[self.leaders], gradient=True)
             grad = np.bincount(self.leaders, grad, len(grad)).astype(float)
             return ((value - offset) / unit, grad / unit) if math.isfinite(value) else (1e3, 0 * position)
 
-        limits = {"maxfun": 20 + 10 * len(self.best), "maxls": 6, "ftol": 1e-6, "gtol": 1e-4}
+        limits = {"maxfun": evaluations, "maxls": 6, "ftol": 1e-6, "gtol": 1e-4}
         limited = list(zip(self.low, self.high, strict=True))
         minimize(scaled, self.best, jac=True, method="L-BFGS-B", bounds=limited, options=limits)
 

@@ -1,5 +1,6 @@
 """Every private name of GPyTorch and Pyro in use. ``make oldest`` tests the first versions allowed."""
 
+from collections.abc import Callable
 from typing import Any
 
 _BUFFER_PREFIXES = ("_transformed_", "_buffered_")
@@ -22,6 +23,11 @@ def constructor_argument(module: object, name: str) -> str:
 def registered_priors(module: Any) -> dict[str, tuple]:
     """A module's own table of (prior, closure, setting closure), by name. GPyTorch cannot remove an entry."""
     return module._priors
+
+
+def copy_registered_priors(module: Any, copied: Callable[[Any], Any]) -> None:
+    """Give a shallow copy of a module a table of its own, of the ``copied`` priors."""
+    module._priors = {name: (copied(prior), *closures) for name, (prior, *closures) in module._priors.items()}
 
 
 def constraint_names(module: Any) -> list[str]:

@@ -4,12 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
 @dataclass(frozen=True)
 class Plan:
     """One search. A name is the end of a hyperparameter's, and is ignored if no trainable one has it.
+
+    A value is a number, or a list with one for each entry.
 
     Attributes:
         settings: Attributes that the model has during the search, and keeps if its result is chosen.
@@ -19,9 +22,17 @@ class Plan:
     """
 
     settings: Mapping[str, object] = field(default_factory=dict)
-    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    starts: Sequence[Mapping[str, float]] = ()
+    bounds: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
+    starts: Sequence[Mapping[str, Any]] = ()
     tied: tuple[str, ...] = ()
+
+    def allows(self, values: Mapping[str, Tensor]) -> bool:
+        """Whether hyperparameters, by the ends of their names, lie within its bounds and keep its ties."""
+        for name, value in values.items():
+            nearest = value.clamp(*value.new_tensor(self.bounds[name])) if name in self.bounds else value
+            if not torch.allclose(value, nearest.mean() if name in self.tied else nearest, atol=0):
+                return False
+        return True
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The warped kernel, and the formulas that it is made of."""
+"""The default kernel of the latent and the snapshot model."""
 
 import math
 from collections.abc import Sequence
@@ -12,54 +12,66 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import NormalPrior
 from torch import Tensor
 
-from gps_torch.inputs import Array, UnitBox, as_tensor
+from gps_torch.inputs import Array, as_tensor
 from gps_torch.kernels.search_plan import Plan
+from gps_torch.kernels.settings import (
+    SETTINGS,
+    SHORT_LENGTHSCALE,
+    START_LENGTHSCALES,
+    START_ROUGHNESS_AND_NUGGET,
+)
+from gps_torch.kernels.warp import UNSIGNED_SPREAD, Axis, axis_of, warp
 
-UNSIGNED_SPREAD = 10.0
-"""A parameter that is not positive is shifted so that its range is this many times its least value."""
-
-WIDEST_SPREAD = 1e12
-"""A minimum below this fraction of the range is rounding. Its inverse caps distances, in box widths."""
-
-SHORT_LENGTHSCALE = 1.35
-"""The limit of the cautious search. With longer ones, a likelihood can reward poles between the points."""
-
-
-def warp(unit: Tensor, spread: Tensor, power: Tensor) -> Tensor:
-    """The Box-Cox transform of 1 + spread * unit, scaled to keep 0 and 1, and continued beyond them.
-
-    The continuation starts as the tangent. Where that is flat, it bends towards a slope of 1, so that a
-    test point far outside the box is far from the data under every power.
-    """
-    inside = unit.clamp(0, 1)
-    beyond = (unit - inside).clamp(-WIDEST_SPREAD, WIDEST_SPREAD)
-    # Stepping off the removable singularity at 0 keeps the derivative in the power. A branch would lose it.
-    power = torch.where(power.abs() < 1e-8, power + 2e-8, power)
-    logs, total = torch.log1p(spread * inside), torch.expm1(power * torch.log1p(spread))
-    slope = power * spread * torch.exp((power - 1) * logs) / total
-    bend = (1 - slope).square() / (1 + slope.square()) * (1 - 1 / (1 + beyond.square()))
-    return torch.expm1(power * logs) / total + beyond * (slope + bend)
+NO_ADDITIVE_TERM = {
+    "additive_weight": SETTINGS["additive_weight"].bounds[0],
+    "additive_lengthscale": SETTINGS["additive_lengthscale"].bounds[1],
+}
+"""The weakest and smoothest additive term that the bounds allow."""
 
 
-def blend(squared: Tensor, roughness: Tensor) -> Tensor:
-    """(RBF + roughness * Matern-3/2) / (1 + roughness), at squared distances."""
+def mixture(
+    gaps: Tensor, lengthscale: Tensor, roughness: Tensor, weight: Tensor, additive_lengthscale: Tensor
+) -> Tensor:
+    """The kernel (...) at squared gaps (..., d) between warped points, for length-scales (d,)."""
+    relevance = lengthscale**-2
+    squared = gaps @ relevance
     # The root has no derivative at 0, so the series stands in there. It is exact to rounding.
     near = squared < 1e-12
     root = (3 * torch.where(near, 1.0, squared)).sqrt()
     matern = torch.where(near, 1 - 1.5 * squared, (1 + root) * torch.exp(-root))
-    return torch.lerp(torch.exp(-squared / 2), matern, roughness / (1 + roughness))
+    joint = torch.lerp(torch.exp(-squared / 2), matern, roughness / (1 + roughness))
+    additive = torch.exp(gaps * (-0.5 / additive_lengthscale**2)) @ (relevance / relevance.sum())
+    return torch.lerp(joint, additive, weight / (1 + weight))
+
+
+def _positive(name: str, doc: str) -> Any:
+    """The property of a positive hyperparameter. Unlike GPyTorch's, it rounds no float to float32."""
+
+    def read(kernel: Kernel) -> Tensor:
+        return getattr(kernel, f"raw_{name}_constraint").transform(getattr(kernel, f"raw_{name}"))
+
+    def write(kernel: Kernel, value: Array) -> None:
+        values = as_tensor(value, name).to(kernel.raw_power)
+        if (values <= 0).any():
+            raise ValueError(f"{name} must be positive; got {values.tolist()}.")
+        constraint = getattr(kernel, f"raw_{name}_constraint")
+        kernel.initialize(**{f"raw_{name}": constraint.inverse_transform(values)})
+
+    return property(read, write, doc=doc)
 
 
 class WarpedKernel(Kernel):
-    r"""A mixture of an RBF and a Matern-3/2 kernel, on a learned Box-Cox warp of each parameter.
+    r"""A mixture of an RBF, a Matern-3/2 and an additive kernel, on a learned warp of each parameter.
 
     .. math::
-        k = \frac{e^{-\rho^2 / 2} + \alpha (1 + \sqrt3 \rho) e^{-\sqrt3 \rho}}{1 + \alpha}, \qquad
-        \rho^2 = \sum_j \frac{(w_j(x_j) - w_j(x'_j))^2}{\ell_j^2}
+        k \propto \frac{e^{-\rho^2 / 2} + \alpha (1 + \sqrt3 \rho) e^{-\sqrt3 \rho}}{1 + \alpha}
+        + \beta \sum_j a_j e^{-g_j^2 / 2 s^2}, \qquad
+        \rho^2 = \sum_j \frac{g_j^2}{\ell_j^2}, \quad a_j = \frac{\ell_j^{-2}}{\sum_i \ell_i^{-2}}
 
-    Here :math:`w_j` is :math:`x^{p_j}`, or :math:`\log x` at :math:`p_j = 0`, scaled so that the training
-    points span [0, 1]. A model shows it those points; on its own, call :meth:`adapt`, or it assumes the
-    unit box. Each hyperparameter has a wide prior. Printing it shows what was learned.
+    Here :math:`g_j` is the gap between two points in :math:`x_j^{p_j}`, or in :math:`\log x_j` at
+    :math:`p_j = 0`, scaled so that the training points span a length of 1. A model shows it those points;
+    on its own, call :meth:`adapt`, or it assumes the unit box. Each hyperparameter has a wide prior.
+    The additive term starts below rounding. Printing it shows what was learned.
 
     Args:
         ard_num_dims: The number of parameters. By default, as many as the training points have.
@@ -76,7 +88,7 @@ class WarpedKernel(Kernel):
         >>> kernel
         WarpedKernel(
           conductivity: lengthscale 0.5, warp power 0
-          roughness 0.0001
+          roughness 0.0001, additive weight 1e-18 at lengthscale 1
         )
     """
 
@@ -84,37 +96,40 @@ class WarpedKernel(Kernel):
     adapted: Tensor
     has_lengthscale = True
     search_bounds: ClassVar[dict[str, tuple[float, float]]] = {
-        "lengthscale": (math.exp(-3.5), math.exp(3)),
-        "power": (-1.5, 2.5),
-        "roughness": (math.exp(-22), math.exp(3)),
+        name: setting.bounds for name, setting in SETTINGS.items()
     }
     """Where ``fit`` looks by default. A value on one of these limits is an answer, and brings no warning."""
+
+    lengthscale = _positive("lengthscale", "Shape (1, d), as fractions of the warped ranges.")
+    roughness = _positive("roughness", "alpha, the weight of the Matern kernel beside the RBF.")
+    additive_weight = _positive("additive_weight", "beta, the weight of the effects of single parameters.")
+    additive_lengthscale = _positive("additive_lengthscale", "s, the length-scale of those effects.")
 
     def __init__(
         self, ard_num_dims: int | None = None, names: Sequence[str] | None = None, **kwargs: Any
     ) -> None:
-        prior = kwargs.pop("lengthscale_prior", None) or NormalPrior(0.0, 1.5, False, torch.log)
+        own_priors = {"lengthscale": kwargs.pop("lengthscale_prior", None)}
         kwargs.setdefault("lengthscale_constraint", Positive(torch.exp, torch.log))
         super().__init__(ard_num_dims, **kwargs)
         if self.batch_shape:
             raise ValueError(f"WarpedKernel takes no batch_shape; got {tuple(self.batch_shape)}.")
         self.names = None if names is None else tuple(names)
         ones = torch.ones(ard_num_dims or 1, dtype=torch.float64)
-        self.raw_power, self.raw_roughness = (torch.nn.Parameter(t.clone()) for t in (ones[None], ones[0]))
-        self.register_constraint("raw_roughness", Positive(torch.exp, torch.log))
-        for name, value in {"origin": 0 * ones, "width": ones, "spread": UNSIGNED_SPREAD * ones}.items():
-            self.register_buffer(name, value)
+        self.raw_power = torch.nn.Parameter(ones[None].clone())
+        for name, value in Axis(0.0, 1.0, UNSIGNED_SPREAD)._asdict().items():
+            self.register_buffer(name, value * ones)
         self.register_buffer("adapted", torch.zeros((), dtype=torch.bool))
-        for name, belief, read in [
-            ("lengthscale", prior, _lengthscale),
-            ("power", NormalPrior(0.5, 1.0, False), _power),
-            ("roughness", NormalPrior(-8.0, 6.0, False, torch.log), _roughness),
-        ]:
-            self.register_prior(f"{name}_prior", belief, read, partial(_assign, name))
+        for name, value in {"roughness": 1e-4, "additive_weight": 1e-18, "additive_lengthscale": 1.0}.items():
+            self.register_parameter(f"raw_{name}", torch.nn.Parameter(math.log(value) * ones[0]))
+            self.register_constraint(f"raw_{name}", Positive(torch.exp, torch.log))
+        for name, (centre, deviation, *_, logarithmic) in SETTINGS.items():
+            prior = own_priors.get(name) or NormalPrior(
+                centre, deviation, False, torch.log if logarithmic else None
+            )
+            self.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_assign, name))
         rule = self.double().raw_lengthscale_constraint
         if rule.lower_bound.max() < 0.5 < rule.upper_bound.min():
             self.lengthscale = 0.5
-        self.roughness = 1e-4
 
     @property
     def power(self) -> Tensor:
@@ -125,39 +140,15 @@ class WarpedKernel(Kernel):
     def power(self, value: Array) -> None:
         self.initialize(raw_power=as_tensor(value, "power").to(self.raw_power))
 
-    @property
-    def roughness(self) -> Tensor:
-        """alpha, the weight of the Matern kernel beside the RBF."""
-        return self.raw_roughness_constraint.transform(self.raw_roughness)
-
-    @roughness.setter
-    def roughness(self, value: Array) -> None:
-        self._set_positive("roughness", value)
-
-    @property
-    def lengthscale(self) -> Tensor:
-        """Shape (1, d), as fractions of the warped ranges."""
-        return self.raw_lengthscale_constraint.transform(self.raw_lengthscale)
-
-    @lengthscale.setter
-    def lengthscale(self, value: Array) -> None:
-        self._set_positive("lengthscale", value)
-
-    def _set_positive(self, name: str, value: Array) -> None:
-        values = as_tensor(value, name).to(self.raw_power)
-        if (values <= 0).any():
-            raise ValueError(f"{name} must be positive; got {values.tolist()}.")
-        self.initialize(**{f"raw_{name}": getattr(self, f"raw_{name}_constraint").inverse_transform(values)})
-
     def adapt(self, points: Array, names: Sequence[str] | None = None, keep: bool = False) -> None:
         """Take the box, and the names, from training points (l, d). With ``keep``, an earlier box stays."""
         if keep and self.adapted:
             return
-        points = as_tensor(points, "points").detach().to(self.raw_power)
+        points = as_tensor(points, "points").detach().to("cpu", torch.float64)
         points = points.reshape(len(points), -1)
-        if self.active_dims is not None and self.active_dims.max() < points.shape[1]:
-            points, names = points[:, self.active_dims], names and [names[j] for j in self.active_dims]
-        box, d = UnitBox.around(points), points.shape[1]
+        if self.active_dims is not None and max(active := self.active_dims.tolist()) < points.shape[1]:
+            points, names = points[:, active], names and [names[j] for j in active]
+        d = points.shape[1]
         if self.ard_num_dims not in (None, d):
             raise ValueError(
                 f"This WarpedKernel has ard_num_dims={self.ard_num_dims}, but the points have {d} "
@@ -166,21 +157,23 @@ class WarpedKernel(Kernel):
         for raw in (self.raw_lengthscale, self.raw_power):
             raw.data = raw.data.expand(1, d).clone()
         self.ard_num_dims, self.names = d, self.names or (tuple(names) if names else None)
-        self.origin, self.width, self.adapted = box.origin, box.width, torch.ones_like(self.adapted)
-        self.spread = torch.where(
-            box.origin * WIDEST_SPREAD > box.width, box.width / box.origin, UNSIGNED_SPREAD
-        )
+        axes = self.raw_power.new_tensor([axis_of(values) for values in points.mT])
+        for name, values in zip(Axis._fields, axes.mT, strict=True):
+            setattr(self, name, values.clone())
+        self.adapted = torch.ones_like(self.adapted)
 
     def correlation(self, first: Tensor, second: Tensor) -> Tensor:
         """The kernel between points (..., l, d) and (..., m, d), as a plain tensor (..., l, m)."""
         if second is not first and first.shape[:-2] == second.shape[:-2]:
-            # One pass warps both, since at a single test point the number of operations sets the cost.
-            both = self._scaled(torch.cat([first, second], -2))
+            # One pass for both: at a single test point, the count of operations is all that costs.
+            both = self.warped(torch.cat([first, second], -2))
             rows, columns = both.split([first.shape[-2], second.shape[-2]], -2)
         else:
-            rows = self._scaled(first)
-            columns = rows if second is first else self._scaled(second)
-        return blend((rows.unsqueeze(-2) - columns.unsqueeze(-3)).square().sum(-1), self.roughness)
+            rows = self.warped(first)
+            columns = rows if second is first else self.warped(second)
+        gaps = (rows.unsqueeze(-2) - columns.unsqueeze(-3)).square()
+        lengthscale = self.lengthscale[0].expand(gaps.shape[-1])
+        return mixture(gaps, lengthscale, self.roughness, self.additive_weight, self.additive_lengthscale)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The correlations (..., l, m), or with ``diag`` those of the pairs of rows, (..., l)."""
@@ -192,11 +185,11 @@ class WarpedKernel(Kernel):
 
     def fingerprint(self) -> Tensor:
         """All that its values depend on, as one vector. It is far cheaper to compare than K is."""
-        parts = self.lengthscale[0], self.power[0], self.roughness[None], self.origin, self.width, self.spread
-        return torch.cat(parts)
+        return torch.cat([getattr(self, name).flatten() for name in (*SETTINGS, *Axis._fields[:4])])
 
-    def _scaled(self, points: Tensor) -> Tensor:
-        return warp((points - self.origin) / self.width, self.spread, self.power) / self.lengthscale
+    def warped(self, points: Tensor) -> Tensor:
+        """Points (..., d) in the coordinates that the length-scales refer to."""
+        return warp((points - self.origin) / self.width, self.spread, self.power, self.least)
 
     @property
     def is_stationary(self) -> bool:
@@ -204,23 +197,44 @@ class WarpedKernel(Kernel):
         return False
 
     def plans(self) -> list[Plan]:
-        """Three nested searches: everything; short length-scales only; and one plain RBF kernel.
+        """Four nested searches: everything; no additive term; short length-scales; one plain RBF kernel.
 
-        A start that is rough is also noisy, if the model learns a nugget.
+        Three levels or fewer cannot tell a parameter's warp, so they are spaced evenly.
         """
-        (shortest, _), (smoothest, _) = self.search_bounds["lengthscale"], self.search_bounds["roughness"]
+        even, few = self.even_power.cpu(), self.levels.cpu() <= 3
         starts = [
             {"lengthscale": lengthscale, "power": power, "roughness": roughness, "nugget": nugget}
-            for lengthscale, power, (roughness, nugget) in product(
-                (0.3, 1.0, 3.0), (0.0, 1.0), ((5e-2, 5e-5), (5e-6, 1e-12))
+            | {name: math.exp(SETTINGS[name].centre) for name in NO_ADDITIVE_TERM}
+            for lengthscale, (roughness, nugget), power in product(
+                START_LENGTHSCALES, START_ROUGHNESS_AND_NUGGET, (0.0, 1.0, even.tolist())
             )
         ]
+        powers = {"power": tuple(even.where(few, end).tolist() for end in self.search_bounds["power"])}
+        joint = powers | {name: (value, value) for name, value in NO_ADDITIVE_TERM.items()}
+        (shortest, _), (smoothest, _) = self.search_bounds["lengthscale"], self.search_bounds["roughness"]
         plain = {"power": (1.0, 1.0), "roughness": (smoothest, smoothest)}
         return [
-            Plan(starts=starts),
-            Plan(starts=starts, bounds={"lengthscale": (shortest, SHORT_LENGTHSCALE)}),
-            Plan(starts=starts, bounds=plain, tied=("lengthscale",)),
+            Plan(starts=starts, bounds=powers),
+            Plan(starts=starts, bounds=joint),
+            Plan(starts=starts, bounds=joint | {"lengthscale": (shortest, SHORT_LENGTHSCALE)}),
+            Plan(starts=starts, bounds=joint | plain, tied=("lengthscale",)),
         ]
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if f"{prefix}raw_roughness" in state and f"{prefix}least" not in state:
+            earlier = WarpedKernel(len(state[f"{prefix}origin"])).state_dict(prefix=prefix)
+            added = [key for key in self.state_dict(prefix=prefix) if _is_added(key.removeprefix(prefix))]
+            state.update({key: earlier[key] for key in added if key in earlier})
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "least" not in self._buffers:
+            earlier = WarpedKernel(len(self.origin)).to(self.origin.device)
+            earlier.requires_grad_(self.raw_roughness.requires_grad)
+            for table, entries in vars(earlier).items():
+                if isinstance(entries, dict):
+                    vars(self)[table].update({key: entries[key] for key in entries if _is_added(key)})
 
     def __repr__(self) -> str:
         pairs = zip(self.lengthscale.flatten().tolist(), self.power.flatten().tolist(), strict=True)
@@ -228,21 +242,25 @@ class WarpedKernel(Kernel):
             f"{self.names[j] if self.names else f'x[{j}]'}: lengthscale {scale:.3g}, warp power {power:.2g}"
             for j, (scale, power) in enumerate(pairs)
         ]
-        return "\n  ".join([f"{type(self).__name__}(", *lines, f"roughness {self.roughness:.2g}"]) + "\n)"
+        lines.append(
+            f"roughness {self.roughness:.2g}, additive weight {self.additive_weight:.2g} "
+            f"at lengthscale {self.additive_lengthscale:.2g}"
+        )
+        return "\n  ".join([f"{type(self).__name__}(", *lines]) + "\n)"
+
+
+def _is_added(key: str) -> bool:
+    """Whether a parameter, buffer, prior or constraint is one that format 2 lacks."""
+    return "additive" in str(key) or key in Axis._fields[3:]
 
 
 # A prior's closures are functions, not lambdas, so that the kernel can be pickled.
-def _lengthscale(kernel: WarpedKernel) -> Tensor:
-    return kernel.lengthscale
-
-
-def _power(kernel: WarpedKernel) -> Tensor:
-    return kernel.power
-
-
-def _roughness(kernel: WarpedKernel) -> Tensor:
-    return kernel.roughness
+def _read(name: str, kernel: WarpedKernel) -> Tensor:
+    return getattr(kernel, name)
 
 
 def _assign(name: str, kernel: WarpedKernel, value: Tensor) -> None:
     setattr(kernel, name, value)
+
+
+_lengthscale, _power, _roughness = (partial(_read, name) for name in ("lengthscale", "power", "roughness"))

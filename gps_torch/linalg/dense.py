@@ -27,6 +27,11 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def length(vectors: Tensor) -> Tensor:
+    """The norm over the last axis. It is never quite zero, so that it has a logarithm and a derivative."""
+    return (vectors.square().sum(-1) + torch.finfo(vectors.dtype).eps ** 2).sqrt()
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     """The diagonal of each matrix in a batch."""
     return matrix.diagonal(dim1=-2, dim2=-1)

@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from scipy import stats
 
 from gps_torch.inputs import Array, as_level, as_tensor
 from gps_torch.models import Model
-from gps_torch.models.core.kriging import ROUNDING
 from gps_torch.models.snapshot.fields import Fields
 from gps_torch.plots.axes import new_axes, plain_array, scatter_errors
 from gps_torch.storage.sensors import as_indices
@@ -47,11 +45,10 @@ def plot_field(
         raise ValueError(f"fields must be what a SnapshotGP predicts, model(x); got {type(fields).__name__}.")
     n, times = (*fields.event_shape, 1)[:2]
     column = int(as_indices([time], "time", times, fields.weights.device))
-    factor = stats.norm.isf((1 - as_level(level)) / 2)
     along = np.arange(n) if positions is None else plain_array(as_tensor(positions, "positions"))
     if along.shape != (n,):
         raise ValueError(f"positions must have one entry a row, shape ({n},); got {along.shape}.")
-    parts, order = [fields.mean, fields.stddev], along.argsort()
+    parts, order = [fields.mean, fields.interval(level)[1] - fields.mean], along.argsort()
     if truth is not None:
         parts.append(as_tensor(truth, "truth"))
         if (
@@ -63,9 +60,9 @@ def plot_field(
     curves = zip(
         *(plain_array(part.reshape(-1, n, times)[..., column])[:, order] for part in parts), strict=True
     )
-    for i, (mean, deviation, *true) in enumerate(curves):
+    for i, (mean, half_width, *true) in enumerate(curves):
         zero, hidden = mean * centred, "_" * (i > 0)  # Matplotlib leaves such labels out of the legend.
-        ends = mean - zero - factor * deviation, mean - zero + factor * deviation
+        ends = mean - zero - half_width, mean - zero + half_width
         ax.fill_between(along, *ends, color=f"C{i}", alpha=0.25, lw=0, label=f"{hidden}{100 * level:g}% band")
         ax.plot(along, mean - zero, color=f"C{i}", label=f"{hidden}mean")
         for values in true:
@@ -91,8 +88,6 @@ def plot_folds(model: Model, *, level: float = 0.9, label: str | None = None, ax
     """
     if (folds := getattr(model, "fold_errors", None)) is None:
         raise ValueError("This picture needs a calibrated SnapshotGP: pass calibrate(model).")
-    errors = folds.errors()
-    sized = errors < ROUNDING**-0.5  # Snapshots that are zero have no relative error.
-    ax = scatter_errors(folds.bounds(as_level(level))[sized], errors[sized], label, ax)
+    ax = scatter_errors(folds.bounds(as_level(level)), folds.errors(), label, ax)
     ax.set(xlabel=f"{100 * level:g}% bound", ylabel="relative error of the fold")
     return ax

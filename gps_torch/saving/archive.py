@@ -22,7 +22,7 @@ from torch import Tensor
 
 from gps_torch.inputs import check_dense_size, check_memory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The version that ``save`` writes. ``load`` opens it, and every earlier one."""
 
 Json: TypeAlias = dict[str, Any]

@@ -78,7 +78,9 @@ def restore_kernel(header: Json, archive: Archive, given: OwnKernel) -> Kernel:
     if not agrees:
         warnings.warn("This GPyTorch computes the kernel otherwise than the one that saved it.", stacklevel=3)
     for name, parameter in kernel.named_parameters():
-        parameter.requires_grad_(name not in header["frozen"])
+        parameter.requires_grad_(
+            name not in header["frozen"] if public_key(name) in state else not header["frozen"]
+        )
     return kernel
 
 

@@ -12,7 +12,9 @@ MOVED_MODULES = {
     ("", "models.macg"): "jacobian:likelihood",
     ("linalg", "solver"): "columns krylov pencil power signal:leading",
     ("models", "kernels"): "plan:search_plan",
-    ("models", "models.core"): "base concentration correlation error_scale kriging mixture repeats subspace "
+    ("models", "models"): "error_scale:migrations",
+    ("models", "models.calibration"): "concentration",
+    ("models", "models.core"): "base correlation kriging mixture repeats subspace "
     "attachments:prior_sync kernel:correlation prior:subspace scalar:scalar_gp spanned:global_basis "
     "trial:working_copy alignment",
     ("models", "models.latent"): "latent_errors:errors latent_posterior:posterior",
@@ -29,8 +31,10 @@ MOVED_NAMES = {
     ("kernels", "kernels.warped"): "_assign _lengthscale _power _roughness",
     ("models.base", "models.core.subspace"): "SubspaceModel",
     ("models.latent", "models.latent.model"): "LatentSubspaceGP",
+    ("models.latent_errors", "models.migrations"): "law_size:latent_arguments",
     ("models.scalar", "models.core.kriging"): "ScalarProcess:Kriging",
     ("models.snapshot", "models.snapshot.model"): "Folds Prior SnapshotGP",
+    ("models.snapshot_errors", "models.migrations"): "FoldErrors",
     ("rom.bridge", "rom.pymor.h2"): "IRKAResult h2_error irka",
     ("rom.bridge", "rom.pymor.operators"): "_Assembled _Functional",
     ("rom.parametric", "rom.parametric"): "PointPredictor:Predictor",

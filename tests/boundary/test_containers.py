@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 import xarray as xr
 
-from gps_torch import SnapshotGP, baselines, from_snapshots, load, pod, save, select_next
+from gps_torch import SnapshotGP, WeightedSubspaceGP, baselines, from_snapshots, load, pod, save, select_next
 from gps_torch.distributions import MACG, GrassmannUniform
 from gps_torch.grassmann import distance
 from gps_torch.inputs import as_points, match_runs
@@ -237,3 +237,39 @@ def test_a_product_sensors_and_readings_follow_the_labels():
     readings = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], ["left", "right"], [0.1, 0.3])
     found = sensors.aligned(readings.iloc[::-1, ::-1].T, "value", torch.tensor([0, 2]))
     np.testing.assert_array_equal(found, readings)
+
+
+@pytest.mark.parametrize("kind", ["dense", "local", "latent", "snapshot"])
+def test_models_match_runs_to_points(kind):
+    wanted = build(kind)(TARGETS)
+    for x, runs in SHUFFLED.values():
+        if kind != "local" or getattr(runs, "chunks", None) is None:
+            assert_same(build(kind, x, runs)(TARGETS), wanted)
+
+
+@pytest.mark.parametrize("kind", ["dense", "local", "latent", "snapshot"])
+def test_new_data_is_matched_to_the_points_and_to_the_mesh(kind):
+    model = build(kind, FRAME[:5], STACK[:5])
+    grown = model.get_fantasy_model(FRAME[5:], STACK[[7, 5, 6]])
+    assert_same(grown(TARGETS), model.get_fantasy_model(X[5:], BASES[5:])(TARGETS))
+    model = build(kind, FRAME, STACK)
+    for inputs in (None, FRAME.iloc[::-1], None):
+        model.set_train_data(inputs, STACK[ORDER][:, CELLS])
+        assert_same(model(TARGETS), build(kind)(TARGETS))
+
+
+def test_singular_values_are_matched_to_the_points():
+    values = pd.DataFrame(np.arange(24.0, 0, -1).reshape(8, 3), RUNS)
+    np.testing.assert_array_equal(
+        WeightedSubspaceGP(FRAME, BASES, values.iloc[ORDER]).singular_values, values
+    )
+
+
+def test_labelled_readings_are_aligned():
+    rows, noise = pd.Series([2, 9], ["left", "right"]), pd.Series([0.1, 0.2], ["left", "right"])
+    readings = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], rows.index, [0.1, 0.3])
+    prediction = SnapshotGP(X, STACK).predict(TARGETS)
+    found = prediction.observe(rows, noise.iloc[::-1], times=[0, 2]).log_prob(readings.iloc[::-1].T)
+    torch.testing.assert_close(
+        found, prediction.observe([2, 9], [0.1, 0.2], times=[0, 2]).log_prob(readings.values)
+    )

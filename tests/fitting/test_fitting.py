@@ -55,7 +55,7 @@ def test_given_bounds_and_constraints_hold():
 @pytest.mark.parametrize("unit", [1e-6, 1e5])
 def test_a_given_kernel_needs_no_start_in_any_units(unit):
     model = fit(SubspaceGP(unit * X, BASES, gpytorch.kernels.RBFKernel()))
-    assert lengthscale(model) / unit == pytest.approx(lengthscale(fit(SubspaceGP(X, BASES))), rel=0.02)
+    assert lengthscale(model) / unit == pytest.approx(lengthscale(fit(SubspaceGP(X, BASES))), rel=1e-6)
 
 
 @quietly
@@ -158,11 +158,9 @@ def test_the_search_stays_within_a_priors_support():
 
 
 @quietly
-def test_fantasy_points_outside_the_first_box_widen_the_bounds():
+def test_fantasy_points_outside_the_first_box_are_fitted_as_in_a_new_model():
     grown = SubspaceGP(X[:2], BASES[:2]).get_fantasy_model(X[2:], BASES[2:])
-    assert lengthscale(fit(grown)) * X[1].item() == pytest.approx(
-        lengthscale(fit(SubspaceGP(X, BASES))), rel=0.02
-    )
+    assert lengthscale(fit(grown)) == pytest.approx(lengthscale(fit(SubspaceGP(X, BASES))), rel=1e-6)
 
 
 @quietly

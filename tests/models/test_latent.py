@@ -27,7 +27,6 @@ from gps_torch import (
 )
 from gps_torch.distributions import MACG, SubspaceReparam
 from gps_torch.grassmann import distance, orthonormalize
-from gps_torch.models.core.error_scale import LEAST_WIDTH, ErrorScale
 from tests.distributions.cases import F64, gaussian
 from tests.support import correlations, family, gap, gradcheck_model, points, projector, rbf, targets
 
@@ -196,17 +195,6 @@ def test_only_noisy_data_gets_a_nugget(model):
     assert distance(noisy(x).mean, truth(x)).mean() < 0.7 * distance(noisy.train_targets, truth(x)).mean()
 
 
-def test_the_error_scale_follows_a_harder_region_and_shrugs_off_an_exact_fold():
-    x, ones = points(30), torch.ones(30, dtype=F64)
-    errors = torch.exp(4 * x[:, 0] + 0.1 * gaussian(30))
-    assert_close(
-        ErrorScale.estimate(x, errors, ones).level(targets(5)), 4 * targets(5)[:, 0], atol=0.3, rtol=0
-    )
-    assert ErrorScale.estimate(x, ones.index_fill(0, torch.tensor(3), 0.0), ones).width == LEAST_WIDTH
-    wide = ErrorScale.estimate(points(400), torch.exp(2 * gaussian(400)), torch.ones(400, dtype=F64))
-    assert wide.quantile(0.9) == pytest.approx(stats.norm(0, 2).ppf(0.9), rel=0.1)
-
-
 @pytest.mark.parametrize(
     ("x", "n", "k"),
     [
@@ -272,7 +260,7 @@ def test_bayes_takes_the_default_kernel():
     x, truth = points(6), family(8, 1)
     model = calibrate(fit(LatentSubspaceGP(x, truth(x))))
     found = bayes.svi(model, steps=20, num_samples=4, progress=False)
-    assert sorted(name.rpartition(".")[2] for name in found.samples) == ["lengthscale", "power", "roughness"]
+    assert {name.rpartition(".")[2] for name in found.samples} == set(model.covar_module.search_bounds)
     mixture = found(targets(3))
     assert (distance(mixture.mean, truth(targets(3))) < mixture.radius(0.99)).all()
     assert mixture.radius().max() < 0.2

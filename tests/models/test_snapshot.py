@@ -1,6 +1,7 @@
 """``SnapshotGP`` against dense kriging, exact SVDs and the truth."""
 
 import copy
+import math
 import pickle
 
 import gpytorch
@@ -79,11 +80,14 @@ def test_the_mean_the_deviation_and_the_likelihood_are_those_of_dense_kriging(nu
         variance = (y * np.linalg.solve(K, y)).mean()
         return 3 * stats.multivariate_normal(cov=variance * K).logpdf(y.T).mean(), variance * y.shape[1]
 
-    median = (contrasts(0.6)[1] * noise).sqrt()
-    close(model(TEST).error(0.5), median / (weights @ flat).norm(dim=1), rtol=1e-6, atol=0)
+    variances = torch.cat([kriging(X[o], X[[i]], nugget)[1] for i, o in enumerate(others)])
+    squares = residuals.square().sum(1)
+    scale = ((squares / variances).mean() + weights**2 @ squares / (weights**2 @ variances)) / 2
+    bound = (scale * noise).sqrt() * math.exp(0.8 * stats.t.ppf(0.9, l - 1))
+    close(model(TEST).error(0.9), bound / (weights @ flat).norm(dim=1), rtol=1e-6, atol=0)
     shape = (residuals / residuals.norm(dim=1, keepdim=True)).square().mean(0).sqrt()
-    deviation = model(TEST).stddev.flatten(1) / model.error_factor(0.75)
-    close(deviation, median[:, None] * shape, rtol=1e-5, atol=1e-9)
+    deviation = model(TEST).stddev.flatten(1)
+    close(deviation, deviation.norm(dim=1, keepdim=True) * shape, rtol=1e-5, atol=1e-9)
     narrow = SnapshotGP(X, S, rbf(0.3), nugget=nugget)
     gain = model.log_marginal_likelihood() - narrow.log_marginal_likelihood()
     assert gain.item() == pytest.approx(contrasts(0.6)[0] - contrasts(0.3)[0])

@@ -41,6 +41,8 @@ def test_a_fill_value_changes_nothing_in_the_other_rows(value, dtype, steady, tm
 def test_a_fill_value_does_not_change_the_fit():
     found, wanted = (calibrate(fit(SnapshotGP(X, s)))(TEST) for s in (filled(S, 1e20), S[:, ~LAND]))
     torch.testing.assert_close(found.mean[:, ~LAND], wanted.mean, rtol=0, atol=1e-4)
+    first, second = found.basis(3)[:, ~LAND], wanted.basis(3)
+    torch.testing.assert_close(first @ first.mT, second @ second.mT, rtol=0, atol=1e-3)
     torch.testing.assert_close(found.error(), wanted.error(), rtol=1e-2, atol=0)
 
 

@@ -8,10 +8,12 @@ from typing import Any, ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, column_names
+from gps_torch.inputs import Array, UnitBox, column_names
 from gps_torch.kernels.search_plan import Candidate, Plan
-from gps_torch.linalg.autograd import transformed
+from gps_torch.linalg.autograd import plain, transformed
 from gps_torch.models.aliases import Aliased
+from gps_torch.models.calibration.design import Unexplored
+from gps_torch.models.calibration.folds import Family, by_level, without
 from gps_torch.models.core.correlation import adapt_kernel
 from gps_torch.models.core.kriging import Kriging
 from gps_torch.models.core.mixture import PosteriorMixture
@@ -68,7 +70,7 @@ class Model(ScalarGP, Aliased, ABC):
 
     def predictive_uncertainty(self, points: Tensor) -> Tensor:
         """The median error that is expected at checked points, shape (m,), for ``select_next``."""
-        return self.predict(points).radius(0.5, draws=64)
+        return self.posterior(points).radius(0.5, draws=64)
 
     def average(self, posteriors: Sequence[Any]) -> Any:
         """The equal mixture of some of its predictions, for ``bayes``."""
@@ -82,6 +84,25 @@ class Model(ScalarGP, Aliased, ABC):
         """The one to keep, of what the :meth:`plans` found."""
         return min(candidates, key=lambda candidate: candidate.loss)
 
+    def refinement(self, refit: Callable[..., Self]) -> Mapping[str, object]:
+        """More attributes for ``fit`` to set, once this private copy has the chosen hyperparameters."""
+        return {}
+
+    def rescaled(self) -> dict[str, Tensor]:
+        """The buffers that change if the box and the warp follow the present points, as ``fit`` has them do.
+
+        They give the kernel's hyperparameters their meaning, so they stay if one of those is frozen.
+        """
+        if not all(parameter.requires_grad for parameter in self.covar_module.parameters()):
+            return {}
+        trial, points = self.trial(), self.train_inputs[0].detach()
+        box, before = UnitBox.around(points), dict(self.named_buffers())
+        trial.box_origin, trial.box_width = box.origin, box.width
+        seen = box(points) if self.scales_inputs else points
+        adapt_kernel(trial.covar_module, seen, self.parameter_names, keep=False)
+        changed = ((name, new) for name, new in trial.named_buffers() if new is not before.get(name, new))
+        return {name: new for name, new in changed if not torch.equal(new, before[name])}
+
     def __call__(self, x: Array) -> Any:
         return self.forward(x)  # GPyTorch's own would refuse a prediction that is no Distribution.
 
@@ -92,7 +113,30 @@ class Model(ScalarGP, Aliased, ABC):
     def predict(self, x: Array) -> Any:
         """The posterior at the points x (m, d) or (..., m, d), in either mode."""
         with self.lock:
-            return self.posterior(self.points(x, batch=True))
+            return self.posterior(self.test_points(x, batch=True))
+
+    def test_points(self, x: Array, *, batch: bool = False) -> Tensor:
+        """Checked points to predict at. It warns of any that leave the directions that the design spans."""
+        points, unexplored = self.points(x, batch=batch), self.unexplored
+        if unexplored is not None:
+            departed = plain(unexplored.departures(points.detach())).reshape(-1, len(unexplored.margins))
+            if departed.any():
+                warnings.warn(unexplored.complaint(departed.any(0), self.parameter_names), stacklevel=5)
+        return points
+
+    @property
+    def unexplored(self) -> Unexplored | None:
+        """The directions in which the training points do not extend, if there are any."""
+        return self.remember("unexplored", lambda: Unexplored.of(self.used_points))
+
+    @property
+    def level_folds(self) -> list[Family]:
+        """On a factorial design, the folds that each hold out one level of one parameter."""
+        return self.remember("level folds", lambda: by_level(self.used_points))
+
+    def fold(self, held: Tensor) -> Self:
+        """A private copy without the training points at these positions in ``used``."""
+        return self.trial(without(self.used, held))
 
     def leave_one_out(self) -> Any:
         """The data of each distinct training point beside its uncalibrated prediction from the others."""
@@ -154,7 +198,11 @@ class Model(ScalarGP, Aliased, ABC):
         parameters = dict(self.named_parameters())
         with self.lock:
             for name, value in values.items():
-                parameters[name].copy_(value) if name in parameters else setattr(self, name, value)
+                owner, _, attribute = name.rpartition(".")
+                if name in parameters:
+                    parameters[name].copy_(value)
+                else:
+                    setattr(self.get_submodule(owner), attribute, value)
         return self
 
     def _checked_kriging(self, matrix: Tensor) -> Kriging:

@@ -7,12 +7,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Array, as_constant, as_tensor, shape_of
+from gps_torch.inputs import Array, Axis, as_constant, as_tensor, match_runs, run_axis, shape_of
 from gps_torch.models.core.base import Model
 
 
 class SpannedModel(Model):
     """A model whose ``data`` also has ``bases``, their full form, and the ``shape`` of one of those."""
+
+    run_labels = Axis()
+    """Those of the training points, to which ``set_train_data`` matches runs that come without points."""
 
     @abstractmethod
     def _read(self, targets: Any, name: str, count: int) -> Any:
@@ -56,10 +59,13 @@ class SpannedModel(Model):
         the model stays as it was. With ``strict``, so is data of another shape.
         """
         self.replace_data(*self._replacement(inputs, targets, strict), inputs)
+        if inputs is not None:
+            self.run_labels = run_axis(inputs, len(self.train_inputs[0]))
 
     def _replacement(self, inputs: Array | None, targets: Any, strict: bool) -> tuple[Tensor, Any]:
         inputs = inputs[0] if type(inputs) is tuple and len(inputs) == 1 else inputs
         points = self.train_inputs[0] if inputs is None else self.points(inputs, "inputs")
+        targets = match_runs(targets, self.run_labels if inputs is None else inputs, "targets", len(points))
         data = self.data if targets is None else self._read(targets, "targets", len(points)).to(self.device)
         if len(data.coordinates) != len(points):
             raise ValueError(
@@ -76,6 +82,7 @@ class SpannedModel(Model):
         One point may come with one array, not a list of one.
         """
         points = self.points(inputs, "inputs")
+        targets = match_runs(targets, inputs, "targets", len(points))
         single = len(points) == 1 and (
             hasattr(targets, "space")  # A pyMOR VectorArray.
             or (hasattr(targets, "shape") and len(shape_of(targets, "targets")) == len(self.data.shape))

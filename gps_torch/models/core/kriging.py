@@ -110,6 +110,16 @@ class Kriging:
         noise = 1 / diagonal(precision)
         return precision * (identity_like(precision) - 1) * noise.unsqueeze(-1), noise
 
+    def residual_weights(self, held: Tensor | None = None) -> Tensor:
+        """The weights (l, l) of each point's data less their prediction from the others.
+
+        Given ``held`` (c,), those (c, l) of these points, if they are left out together.
+        """
+        if held is None:
+            return identity_like(self.tril) - self.leave_one_out()[0]
+        rows = self.precision[held]
+        return torch.linalg.solve_ex(rows[:, held], rows).result
+
     def inverse_without(self, points: Tensor) -> Tensor:
         """K[-i, -i]^-1 for each i of ``points`` (c,), with the identity's row and column i, (c, l, l)."""
         rows = self.inverse[points]

@@ -28,6 +28,7 @@ from gps_torch.inputs import (
 )
 from gps_torch.linalg.autograd import first_order, plain, tracked, transformed
 from gps_torch.linalg.dense import JITTER_PER_POINT, identity_like
+from gps_torch.models.calibration.folds import interleaved
 from gps_torch.models.core.correlation import (
     AT_A_TRAINING_POINT,
     DefaultKernel,
@@ -104,6 +105,10 @@ class ScalarGP(GP):
             super().__setattr__(name, value)
             self.scales_inputs = any(isinstance(part, DefaultKernel) for part in value.modules())
 
+    def add_module(self, name: str, module: torch.nn.Module | None) -> None:
+        """As PyTorch's. A kernel that is added or registered means the same as one that is assigned."""
+        setattr(self, name, module) if name == "covar_module" else super().add_module(name, module)
+
     def _store_points(self, points: Tensor, rescale: bool) -> None:
         self.train_inputs, self.used = (points,), torch.arange(len(points), device=points.device)
         self._cache: dict[str, tuple[Any, Any]] = {}
@@ -154,6 +159,13 @@ class ScalarGP(GP):
             entries = {(id(entry[1]), entry[0].rpartition(".")[2]): entry for entry in self.named_priors()}
         return [(name, prior, partial(closure, owner)) for name, owner, prior, closure, _ in entries.values()]
 
+    def hyperparameters(self) -> dict[str, Tensor]:
+        """The values of the raw parameters, by their raw names, without a gradient."""
+        return {
+            name: (raw if constraint is None else constraint.transform(raw)).detach()
+            for name, raw, constraint in self.named_parameters_and_constraints()
+        }
+
     def points(self, x: Array, name: str = "x", *, batch: bool = False) -> Tensor:
         """Check parameter points, and return them as float64 (m, d), or (..., m, d), on its device."""
         (train,) = self.train_inputs
@@ -178,11 +190,10 @@ class ScalarGP(GP):
 
     def spread_out(self, most: int) -> Tensor:
         """The positions in ``used`` of all its points, or of ``most`` from all over, whatever their order."""
-        unit = self.unit_points(self.used_points.detach())
-        if len(unit) <= most:
-            return torch.arange(len(unit), device=self.device)
-        order = (unit @ torch.arange(unit.shape[1], device=self.device).to(unit).exp()).argsort()
-        return order[torch.linspace(0, len(unit) - 1, most, device=self.device).round().long()]
+        if len(self.used) <= most:
+            return torch.arange(len(self.used), device=self.device)
+        (order,) = interleaved(self.used_points, 1)
+        return order[torch.linspace(0, len(order) - 1, most, device=self.device).round().long()]
 
     def correlation(self, first: Tensor, second: Tensor | None = None) -> Tensor:
         """The correlations between checked points (..., l, d) and (..., m, d), without the nugget."""
@@ -295,6 +306,15 @@ class ScalarGP(GP):
             result = super().load_state_dict(own_keys(self, state_dict), *args, **kwargs)
             sync_priors(self)
         return result
+
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}_scales_inputs"] = torch.tensor(self.scales_inputs, device="cpu")
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # A length-scale means nothing without its units. A state of format 2 does not name them.
+        self.scales_inputs = bool(state.pop(f"{prefix}_scales_inputs", self.scales_inputs))
+        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         """The nugget, which prints above the kernel."""

@@ -9,8 +9,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import LatentSubspaceProcess, SubspaceDistribution
-from gps_torch.inputs import Array, check_finite
-from gps_torch.models.core.concentration import fitted_concentration
+from gps_torch.grassmann import distance
+from gps_torch.inputs import Array, check_finite, match_runs, run_axis
+from gps_torch.models.calibration.concentration import fitted_concentration
+from gps_torch.models.calibration.folds import Family
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.storage.basis import StandardBasis
 from gps_torch.storage.training import TrainingBases
@@ -45,6 +47,8 @@ class SubspaceModel(SpannedModel):
     ) -> None:
         super().__init__(train_x, covar_module, nugget, learn_nugget)
         self._concentration, (points,) = 1.0, self.train_inputs
+        self.run_labels = run_axis(train_x, len(points))
+        train_bases = match_runs(train_bases, train_x, "train_bases", len(points))
         self.store_data(points, self._read(train_bases, "train_bases", len(points)))
 
     def prior(self, points: Tensor) -> LatentSubspaceProcess:
@@ -52,8 +56,21 @@ class SubspaceModel(SpannedModel):
         return Prior(self.train_correlation(points) / (1 + self.nugget), self.n, self.k, points)
 
     def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
-        """The concentration at which the median, over the folds, of error / median radius is 1."""
-        return {"concentration": fitted_concentration(self.leave_one_out())}
+        """The least concentration at which a family of folds has a median error / median radius of 1."""
+        folds = self.leave_one_out()
+        concentration = fitted_concentration(folds.errors(), folds.median_radii)
+        return {"concentration": min([concentration, *map(self._level_concentration, self.level_folds)])}
+
+    def _level_concentration(self, family: Family) -> float:
+        folds = [(self.fold(held), self.used_points[held]) for held in family]
+        means = torch.cat([fold.posterior(points).mean_coordinates for fold, points in folds])
+
+        def median_radii(concentration: float) -> Tensor:
+            setting = {"concentration": concentration}
+            return torch.cat([fold.commit(setting).predictive_uncertainty(points) for fold, points in folds])
+
+        errors = distance(means, self.train_coordinates[self.used[torch.cat(family)]])
+        return fitted_concentration(errors, median_radii)
 
     def coordinates(self, test_x: Array) -> Tensor:
         """The predicted bases in the global basis, shape (m, r, k)."""
@@ -85,7 +102,8 @@ class SubspaceModel(SpannedModel):
     def _read(self, bases: Array | TrainingBases, name: str, count: int) -> TrainingBases:
         if isinstance(bases, TrainingBases):
             return bases
-        return TrainingBases.read(bases, name, count, self.size_limit, self.has_global_basis)
+        layout = self.data.basis.layout if hasattr(self, "data") else ()
+        return TrainingBases.read(bases, name, count, self.size_limit, self.has_global_basis, layout)
 
     def _extended(self, bases: Array, count: int) -> TrainingBases:
         return self.data.extended(bases, "targets", count, self.size_limit)

@@ -6,9 +6,12 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any, Generic, TypeVar
 
+import gpytorch
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+
+from gps_torch.inputs.private_names import copy_registered_priors
 
 Module = TypeVar("Module", bound=nn.Module)
 Result = TypeVar("Result")
@@ -41,6 +44,8 @@ class Trial(Generic[Module]):
                 vars(clone).update(
                     vars(module), _parameters=own, _modules=children, _buffers=dict(module._buffers)
                 )
+                if isinstance(module, gpytorch.Module):  # Its table of priors must follow its children.
+                    copy_registered_priors(clone, lambda prior: self._copy(prior, made))
                 vars(clone).update({"lock": threading.RLock()} if "lock" in vars(module) else {})
         return made.get(id(module))
 

@@ -1,7 +1,7 @@
 """The model that interpolates the most probable matrices behind the subspaces. It extends the paper."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -11,19 +11,24 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import PerturbedSubspaceProcess
+from gps_torch.grassmann import angles_between
 from gps_torch.inputs import Array, check_count, check_memory
 from gps_torch.kernels import WarpedKernel
-from gps_torch.kernels.search_plan import Candidate, Plan
+from gps_torch.kernels.settings import INDEPENDENT_ROWS, LEAST_NUGGET
 from gps_torch.linalg.autograd import first_order, plain, tracked, varied
 from gps_torch.linalg.dense import (
     block_precision,
     cholesky,
     identity_like,
+    length,
     log_det,
     map_chunks,
     orthonormal_factor,
     side_by_side,
 )
+from gps_torch.models.calibration.constants import WIDEST_ANGLE
+from gps_torch.models.calibration.errors import Calibration
+from gps_torch.models.calibration.folds import FEWEST_POINTS, without
 from gps_torch.models.core.alignment import (
     LOOSE,
     TIGHT,
@@ -34,36 +39,18 @@ from gps_torch.models.core.alignment import (
     updated,
 )
 from gps_torch.models.core.correlation import coincide
-from gps_torch.models.core.error_scale import ErrorScale, between
+from gps_torch.models.core.cross_validated import CrossValidated
 from gps_torch.models.core.kriging import Interpolation, Kriging, underflow, unit_weights
-from gps_torch.models.core.repeats import typical_spacing
 from gps_torch.models.core.subspace import SIZE_LIMIT, SubspaceModel
-from gps_torch.models.latent.errors import error_shape, fold_error_scale, law_size, nominal_error
+from gps_torch.models.latent.errors import error_shape, nominal_tangent, normal_residuals, posterior_arguments
 from gps_torch.models.latent.posterior import LatentFolds, LatentPosterior
+from gps_torch.models.migrations import ErrorScale, latent_arguments
 
-ROWS = 3
-"""The n rows of a basis are far from independent, so the likelihood counts as that of this many."""
-
-LEAST_NUGGET, MOST_NUGGET = 1e-12, 10.0
-"""Where a nugget is sought. The least stands for none: it is of the size of the jitter."""
-
-CLEAR_GAIN = 0.95
-"""``fit`` takes a nugget, or a later search's kernel, only if that cuts the error to this share."""
-
-NOISE_EVIDENCE = 5.0
-"""If a nugget gains this many nats, any cut of the folds' error will do."""
-
-JUMP_ROUGHNESS = 10.0
-"""A kernel that is this rough, and as short as the points' spacing, keeps a jump from ringing beside it."""
-
-JUMP_HANDICAP = 1.1
-"""Folds lie further from the data than targets do, which flatters that kernel. Its errors count this much."""
-
-MOST_FOLDS = 64
-"""Choosing and calibrating use at most this many folds, since each factors a matrix of order k l."""
+CHOOSING_FOLDS = 64
+"""``fit`` compares kernels on at most this many folds, since each factors a matrix of order k l."""
 
 
-class LatentSubspaceGP(SubspaceModel):
+class LatentSubspaceGP(CrossValidated, SubspaceModel):
     r"""Subspace regression by the most probable latent matrices. It is this project's extension of the paper.
 
     The subspaces are the spans of a matrix of Gaussian processes, :math:`X_i A_i` at the training points.
@@ -80,9 +67,6 @@ class LatentSubspaceGP(SubspaceModel):
         learn_nugget: Whether the nugget is a hyperparameter. By default it is, unless ``nugget`` is given.
             It then starts at next to nothing, and ``fit`` raises it only if the data is noisy.
 
-    Attributes:
-        error_scale: How the errors compare with the nominal ones. It is None until ``calibrate`` sets it.
-
     Example:
         >>> from gps_torch import calibrate, fit
         >>> rates = torch.logspace(-2, 2, 9, dtype=torch.float64)
@@ -92,10 +76,8 @@ class LatentSubspaceGP(SubspaceModel):
         -1.0
     """
 
-    default_criterion: ClassVar[str] = "MarginalLikelihood"
-    counts_copies: ClassVar[bool] = False
     options: ClassVar[tuple[str, ...]] = ("size_limit",)
-    error_scale: ErrorScale | None = None
+    _start: Tensor | None = None  # In a fold, the A_i of its points as the whole model has them.
 
     def __init__(
         self,
@@ -128,11 +110,8 @@ class LatentSubspaceGP(SubspaceModel):
 
     def pins(self, train: Tensor, points: Tensor) -> Tensor:
         """As for any model, except that the least nugget counts as none. Of repeats, the first pins."""
-        hits = coincide(train, points) & self._is_exact()
+        hits = coincide(train, points) & self.is_exact()
         return hits & (hits.cumsum(-2) == 1)
-
-    def _is_exact(self) -> Tensor:
-        return self.nugget < 1.01 * LEAST_NUGGET
 
     @property
     def gram(self) -> Tensor:
@@ -155,7 +134,9 @@ class LatentSubspaceGP(SubspaceModel):
 
         def solve() -> tuple[Tensor, Tensor, Tensor]:
             tril = cholesky(block_precision(self.gram, kriging.inverse.detach()))
-            return tril, *fixed(most_probable(tril, self.k))
+            if self._start is None:
+                return tril, *fixed(most_probable(tril, self.k))
+            return tril, *fixed(ascend(tril, tril.mT @ self._start, LOOSE))
 
         tril, coefficients, matrices = self.remember("alignment", solve, kriging.tril)
         if not tracked(kriging.tril):
@@ -165,27 +146,30 @@ class LatentSubspaceGP(SubspaceModel):
     def posterior(self, points: Tensor) -> LatentPosterior:
         return self._predict(points)[0]
 
-    def _predict(self, points: Tensor) -> tuple[LatentPosterior, Interpolation, Tensor]:
-        """The posterior, the scalar one with the nugget in its noise, and the deviation of its centre."""
+    def _predict(self, points: Tensor) -> tuple[LatentPosterior, Interpolation]:
+        """The posterior, and that of the scalar process, whose noise includes the nugget."""
         kriging = self.cached_kriging()
         scalar, (_, matrices) = self.interpolate(points, kriging), self._aligned(kriging)
-        scalar = replace(scalar, noise=scalar.noise + (self.nugget + kriging.jitter) * ~scalar.pinned)
         nearest = self.distances(points).argmin(-1) if plain(underflow(scalar.weights)).any() else None
         weights, size = unit_weights(scalar.weights, nearest)
         check_memory(
             (*size.shape, *matrices.shape[1:]), "The coordinates", "Pass fewer points.", self.device, 3
         )
         centre = (weights @ matrices.flatten(1)).unflatten(-1, matrices.shape[1:])
-        deviation = scalar.noise.sqrt() / size.clamp_min(1e-100)
-        arguments = partial(
-            law_size,
-            deviation / self.concentration**0.5,
-            partial(error_shape, self._bases(), matrices, kriging.inverse),
-            self.error_scale,
-            self.unit_points(points),
-        )
+        scalar_variance = self.predictive_variance(kriging, scalar)
+        divisor = size.clamp_min(1e-100) * self.concentration**0.5
+        shape = partial(error_shape, self._bases(), matrices, kriging.inverse)
+        if isinstance(self.error_scale, ErrorScale):
+            deviation = scalar_variance.sqrt() / divisor
+            arguments = partial(
+                latent_arguments, deviation, shape, self.error_scale, self.unit_points(points)
+            )
+        else:
+            nominal = self.nominal_error(points, kriging, scalar) / divisor
+            # The residuals flatter the model, since A was fitted to them. Hence the widest guess.
+            arguments = partial(posterior_arguments, nominal, shape, self.error_scale or Calibration.guess(2))
         posterior = LatentPosterior(self.data.basis, centre, arguments, len(self.gram), varied(points))
-        return posterior, scalar, deviation
+        return posterior, replace(scalar, noise=scalar_variance)
 
     def paths(self, x: Array) -> PerturbedSubspaceProcess:
         """The joint posterior at the points x (m, d), with event shape (m, n, k), in either mode.
@@ -194,22 +178,22 @@ class LatentSubspaceGP(SubspaceModel):
         unless there is a nugget: they are then those of new, noisy observations.
         """
         self.data.basis.require_memory("A path")
-        points = self.points(x)
+        points = self.test_points(x)
         check_memory(
             (len(points),) * 2, "The covariance between the points", "Use a coarser grid.", self.device, 8
         )
         with self.lock:
-            posterior, scalar, _ = self._predict(points)
+            posterior, scalar = self._predict(points)
             prior, floor = self.correlation(points), self.nugget + self.cached_kriging().jitter
             # The least nugget is no noise of the data, and must not roughen the paths.
-            prior = prior + floor * torch.where(self._is_exact(), prior, coincide(points, points))
+            prior = prior + floor * torch.where(self.is_exact(), prior, coincide(points, points))
         errors, free = prior - scalar.whitened.mT @ scalar.whitened, ~scalar.pinned
         return PerturbedSubspaceProcess(
             posterior, errors.diagonal_scatter(scalar.noise) * (free[:, None] & free)
         )
 
     def log_marginal_likelihood(self, draws: int | None = None) -> Tensor:
-        """The score of :class:`~gps_torch.criteria.MarginalLikelihood`: that of :data:`ROWS` rows, not n."""
+        """The score of :class:`~gps_torch.criteria.MarginalLikelihood`: that of a few rows, not n."""
         if draws is not None:
             raise ValueError(
                 "draws= is for the exact likelihood of a SubspaceGP. Leave it out for this model."
@@ -219,7 +203,7 @@ class LatentSubspaceGP(SubspaceModel):
             tril = cholesky(
                 block_precision(self.gram, Kriging(kriging.tril.detach(), kriging.jitter).inverse)
             )
-            best, old = (scratch or {}).get("alignment", (-math.inf, None))
+            best, old = (scratch or {}).get("alignment", (-math.inf, self._start))
             coefficients = most_probable(tril, self.k) if old is None else updated(tril, old)
         # At a maximum the gradient is that with A held fixed. This form of tr(A'BA) cancels nothing.
         whitened = torch.linalg.solve_triangular(
@@ -232,7 +216,7 @@ class LatentSubspaceGP(SubspaceModel):
         # A wild trial step must not spoil the later starts, so the best is kept, not the last.
         if scratch is not None and score > best:
             scratch["alignment"] = score.detach(), coefficients
-        return ROWS * score
+        return INDEPENDENT_ROWS * score
 
     def make_folds(self, chosen: Tensor | None = None, tolerance: float = TIGHT) -> LatentFolds:
         """Each fold solves for A again: one that had seen the held-out subspace would flatter the model."""
@@ -250,86 +234,64 @@ class LatentSubspaceGP(SubspaceModel):
 
         chosen = torch.arange(len(noise), device=self.device) if chosen is None else chosen
         centre, deviation = map_chunks(centres, chosen, self.gram.numel() // 4), noise[chosen].sqrt()
-        arguments = partial(law_size, deviation, partial(centre.new_zeros, len(columns), 1), None, None)
-        posterior = LatentPosterior(self.data.basis, centre, arguments, 1)
-        return LatentFolds(posterior, self._bases()[chosen], nominal_error(centre, deviation))
+        shape = partial(centre.new_zeros, len(columns), 1)
+        arguments = partial(posterior_arguments, deviation, shape, Calibration.guess(2))
+        return LatentFolds(LatentPosterior(self.data.basis, centre, arguments, 1), self._bases()[chosen])
 
-    @torch.no_grad()
-    def _assessment(self) -> tuple[ErrorScale, Tensor, Tensor]:
-        """The error scale, the folds' mean error, and the mean error that is expected between the points."""
-        points, chosen = self.used_points, self.spread_out(MOST_FOLDS)
-        folds, unit = self.make_folds(chosen, LOOSE), self.unit_points(points)
-        posterior, _, deviation = self._predict(between(points, unit, chosen))
-        nominal = nominal_error(posterior.centre, deviation)
-        scale, typical = fold_error_scale(unit[chosen], folds.angles(), folds.nominal, nominal)
-        return scale, folds.errors().mean(), typical * nominal.mean()
+    def fold(self, held: Tensor) -> Self:
+        """As for any model. Its search for A starts from this one's."""
+        blocks = self._aligned(self.cached_kriging())[0].detach().unflatten(0, (-1, self.k))
+        return super().fold(held).commit({"_start": without(blocks, held).flatten(0, 1)})
 
-    def calibration(self, refit: Callable[[Self], Self]) -> Mapping[str, object]:
-        """The distribution of the folds' errors over their nominal sizes."""
-        self.check_folds()
-        return {"error_scale": self._assessment()[0]}
+    def residual_norms(self, kriging: Kriging) -> Tensor:
+        if len(self.used) < FEWEST_POINTS:  # A would fit the residuals away, so the prior's size stands in.
+            return kriging.leave_one_out()[1].sqrt()
+        coefficients, matrices = self._aligned(kriging)
+        inverses = torch.linalg.inv_ex(coefficients.unflatten(0, (-1, self.k))).inverse
+        tangents = normal_residuals(self._bases(), matrices, kriging.residual_weights()) @ inverses
+        return length(tangents.flatten(1)) / length(inverses.flatten(1))
 
-    def plans(self) -> Sequence[Plan]:
-        """The kernel's widest search with a free nugget, and then each with the least, and one for jumps."""
-        plans = list(super().plans())
-        if isinstance(self.covar_module, WarpedKernel):
-            spacing = typical_spacing(len(self.used), self.used_points.detach())
-            limits = {"lengthscale": (spacing / 3, 2 * spacing), "roughness": (JUMP_ROUGHNESS,) * 2}
-            plans.append(Plan(starts=[{"power": 0.0}, {"power": 1.0}], bounds=limits))
-        pairs = [(plans[0], MOST_NUGGET), *((plan, LEAST_NUGGET) for plan in plans)]
-        return [replace(plan, bounds={**plan.bounds, "nugget": (LEAST_NUGGET, most)}) for plan, most in pairs]
+    def held_out_errors(self, indices: Tensor) -> Tensor:
+        """The distances, and nominal errors whose ratio to them is that of the angles' tangents."""
+        points, kriging = self.train_inputs[0][indices], self.cached_kriging()
+        scalar = self.interpolate(points, kriging)
+        centre = torch.tensordot(scalar.weights, self._aligned(kriging)[1], 1)
+        angles = angles_between(self.train_coordinates[indices], orthonormal_factor(centre))
+        errors, tangents = length(angles), length(angles.clamp_max(WIDEST_ANGLE).tan())
+        nominal = nominal_tangent(centre, self.nominal_error(points, kriging, scalar))
+        return torch.stack([errors, nominal * errors / tangents, torch.ones_like(errors)], -1)
 
-    def choose(self, candidates: Sequence[Candidate]) -> Candidate:
-        """The one with the least sum of the folds' error and the error expected between the points.
-
-        The second sees what no fold does: an M that nearly loses rank where there is no data.
-        """
-        used = self.without_twins()
-        if len(candidates) == 1 or len(used) < 3:
-            return candidates[-1]
-        first, exact = candidates[0], [c for c in candidates if c.model._is_exact()]
-        points = self.train_inputs[0][used].detach()
-        if not exact or len(points.unique(dim=0)) < len(points):  # Replicates that differ prove the noise.
-            return first
-        rows = [torch.stack(c.model.trial(used)._assessment()[1:]).nan_to_num(math.inf) for c in candidates]
-        if isinstance(self.covar_module, WarpedKernel):
-            rows[-1] = JUMP_HANDICAP * rows[-1]
-        if first is not exact[0]:
-            noisy, *rows = rows
-            # Its rival is the same search without a nugget. A later one's kernel must be clearly better.
-            evident = (exact[0].loss - first.loss) * len(used) > NOISE_EVIDENCE
-            rival = rows[0][0] * (1.0 if evident else CLEAR_GAIN)
-            if noisy[0] < rival and CLEAR_GAIN * noisy[0] < min(row[0] for row in rows):
-                return first
-        best = 0
-        for i, row in enumerate(rows):
-            # A smoother kernel always expects less, so the folds must agree, unless they missed a pole.
-            agreed = row[0] < CLEAR_GAIN * rows[best][0] or rows[best][1] > rows[best][0]
-            best = i if agreed and row.sum() < CLEAR_GAIN * rows[best].sum() else best
-        return exact[best]
+    def leave_one_out_error(self) -> Tensor:
+        return self.make_folds(self.spread_out(CHOOSING_FOLDS), LOOSE).errors().mean()
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         header, arrays = super().stored()
-        return header, arrays | (
-            {} if self.error_scale is None else {"error_scale": self.error_scale.packed()}
-        )
+        name = "error_scale" if isinstance(self.error_scale, ErrorScale) else "calibration"
+        return header, arrays | ({} if self.error_scale is None else {name: self.error_scale.packed()})
 
     @classmethod
     def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, Any], **arguments: Any) -> Self:
         model = super().restore(header, arrays, **{"learn_nugget": False, **arguments})
-        if "error_scale" in arrays:
-            model.commit({"error_scale": ErrorScale.unpacked(arrays["error_scale"])})
+        if "calibration" in arrays:
+            model.error_scale = Calibration.unpacked(arrays["calibration"])
+        elif "error_scale" in arrays:
+            model.error_scale = ErrorScale.unpacked(arrays["error_scale"])
         return model
 
     def get_extra_state(self) -> Tensor:
-        """The concentration and the error scale, for ``state_dict``."""
+        """For ``state_dict``: a matrix of the concentration beside the calibration, or else a vector."""
+        concentration = super().get_extra_state().view(1)
+        if isinstance(self.error_scale, Calibration):
+            packed = self.error_scale.packed()
+            return torch.column_stack([concentration.expand(len(packed)), packed])
         scale = [] if self.error_scale is None else [self.error_scale.packed().flatten().cpu()]
-        return torch.cat([super().get_extra_state().view(1), *scale])
+        return torch.cat([concentration, *scale])
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Restore the concentration and the error scale."""
-        super().set_extra_state(state[0])
-        columns = self.train_inputs[0].shape[1] + 2
-        self.error_scale = (
-            ErrorScale.unpacked(state[1:].view(-1, columns).clone()) if len(state) > 1 else None
-        )
+        """Restore the concentration and the calibration."""
+        super().set_extra_state(state.flatten()[0])
+        if state.dim() == 2:
+            self.error_scale = Calibration.unpacked(state[:, 1:])
+        else:
+            matrix = state[1:].view(-1, self.train_inputs[0].shape[1] + 2).clone()
+            self.error_scale = ErrorScale.unpacked(matrix) if len(matrix) else None

@@ -113,12 +113,10 @@ class LatentFolds:
     Attributes:
         posterior: The predictions. They are isotropic, since the model's directions know the held-out data.
         held_out: The subspaces left out, in the same coordinates, shape (folds, r, k).
-        nominal: The predictions' :func:`nominal_error`, shape (folds,).
     """
 
     posterior: LatentPosterior
     held_out: Tensor
-    nominal: Tensor
 
     def angles(self) -> Tensor:
         """The principal angles between each subspace and its predicted mean, shape (folds, k)."""

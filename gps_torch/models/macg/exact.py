@@ -108,7 +108,7 @@ class SubspaceGP(GlobalModel):
         Its draws are as smooth as the kernel and pass through the data, and its marginals are ``model(x)``.
         """
         self.data.basis.require_memory("A path")
-        points = self.points(x)
+        points = self.test_points(x)
         check_dense_size((len(points),) * 2, "The covariance between the points", "Use a coarser grid.")
         with self.lock:
             covariance, scalar = self._covariance(points)

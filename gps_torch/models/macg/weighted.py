@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gps_torch.distributions import MACG
-from gps_torch.inputs import Array, as_constant, as_tensor, check_count
+from gps_torch.inputs import Array, as_constant, as_tensor, check_count, match_runs
 from gps_torch.kernels.search_plan import Candidate, Plan
 from gps_torch.models.core.base import Model
 from gps_torch.models.macg.covariance import Folds
@@ -64,7 +64,7 @@ class WeightedSubspaceGP(GlobalModel):
         self.methods = METHODS if method is None else (method,)
         self.size_limit = check_count(size_limit, "size_limit")
         super().__init__(train_x, train_bases, covar_module, nugget, learn_nugget)
-        self._singular_values = _checked(singular_values, len(self.train_coordinates), self.k)
+        self._singular_values = _checked(singular_values, train_x, len(self.train_coordinates), self.k)
 
     @property
     def method(self) -> str:
@@ -106,14 +106,16 @@ class WeightedSubspaceGP(GlobalModel):
         points, data = self._replacement(inputs, targets, strict)
         values = self.singular_values
         if targets is not None or singular_values is not None:
-            values = _checked(singular_values, len(points), data.k)
+            values = _checked(
+                singular_values, self.run_labels if inputs is None else inputs, len(points), data.k
+            )
         with self.lock:
             super().set_train_data(inputs, data)
             self._singular_values = values
 
     def get_fantasy_model(self, inputs: Array, targets: Array, singular_values: Array | None = None) -> Self:
         """As :meth:`SubspaceModel.get_fantasy_model`. The new bases must come with their singular values."""
-        added = _checked(singular_values, len(self.points(inputs, "inputs")), self.k)
+        added = _checked(singular_values, inputs, len(self.points(inputs, "inputs")), self.k)
         fantasy = super().get_fantasy_model(inputs, targets)
         fantasy._singular_values = torch.cat([self.singular_values, added.to(self.device)])
         return fantasy
@@ -127,7 +129,7 @@ class WeightedSubspaceGP(GlobalModel):
         self.concentration, self.method = float(state[0]), METHODS[int(state[1])]
 
     def predictive_uncertainty(self, points: Tensor) -> Tensor:
-        return MACG.radius(self.predict(points), 0.5, draws=64)  # It only ranks, so it needs no caveat.
+        return MACG.radius(self.posterior(points), 0.5, draws=64)  # It only ranks, so it needs no caveat.
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         header, arrays = super().stored()
@@ -176,12 +178,13 @@ class WeightedSubspaceGP(GlobalModel):
         return Folds(covariance, self.train_coordinates[self.used])
 
 
-def _checked(singular_values: Array | None, l: int, k: int) -> Tensor:
+def _checked(singular_values: Array | None, x: object, l: int, k: int) -> Tensor:
     if singular_values is None or isinstance(singular_values, Kernel):
         raise ValueError(
             "A WeightedSubspaceGP needs the singular_values (l, k) of its bases, right after them."
         )
-    values = as_constant(as_tensor(singular_values, "singular_values"), "singular_values").clone()
+    matched = match_runs(singular_values, x, "singular_values", l)
+    values = as_constant(as_tensor(matched, "singular_values"), "singular_values").clone()
     if values.dim() == 1 and 1 in (l, k) and len(values) == l * k:
         values = values.reshape(l, k)
     if values.shape != (l, k):

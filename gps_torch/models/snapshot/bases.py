@@ -6,10 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gps_torch.linalg.dense import block_precision, identity_like, side_by_side
+from gps_torch.linalg.dense import block_precision, identity_like, length, side_by_side
 from gps_torch.linalg.spectral import top_eigenpairs
 from gps_torch.models.core.kriging import Kriging
-from gps_torch.models.snapshot.errors import length
+from gps_torch.models.snapshot.errors import reference_norms
 
 MODES = 8
 """This many modes in time are aligned. The weaker ones vary too roughly to gain from it."""
@@ -36,7 +36,7 @@ def aligned_count(shape: tuple[int, ...]) -> int:
 
 def time_modes(coordinates: Tensor, count: int) -> Tensor:
     """The leading right singular vectors V (t, count) of all points' snapshots, which count alike."""
-    sizes = length(coordinates.flatten(1))[:, None, None]
+    sizes = reference_norms(coordinates.flatten(1))[:, None, None]
     triangle = torch.linalg.qr((coordinates / sizes).flatten(0, 1), mode="r").R
     return torch.linalg.svd(triangle, full_matrices=False).Vh[:count].mT
 
@@ -111,7 +111,7 @@ def missed_fractions(residuals: Tensor, coordinates: Tensor, folds: Tensor, lost
     A new point's error has directions that no training point has. The residuals alone cannot show that,
     since each lies in the span of them all.
     """
-    scaled = coordinates / length(coordinates.flatten(1))[:, None, None]
+    scaled = coordinates / reference_norms(coordinates.flatten(1))[:, None, None]
     r, fractions = coordinates.shape[1], []
     for i in folds.tolist():
         vectors, values = top_eigenpairs(side_by_side(torch.cat([scaled[:i], scaled[i + 1 :]])), r)

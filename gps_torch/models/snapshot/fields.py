@@ -1,4 +1,4 @@
-"""A Gaussian distribution of fields, as random weights on the training snapshots."""
+"""A distribution of fields, as random weights on the training snapshots."""
 
 import copy
 import math
@@ -9,26 +9,31 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from gps_torch.inputs import check_memory
-from gps_torch.linalg.dense import map_chunks, side_by_side
+from gps_torch.inputs import as_level, check_memory
+from gps_torch.linalg.dense import length, map_chunks, side_by_side
 from gps_torch.models.aliases import Aliased
+from gps_torch.models.calibration.errors import norm_quantile
 from gps_torch.storage.basis import DenseBasis
 from gps_torch.storage.sensors import sensors_of
 from gps_torch.storage.snapshots import TrainingSnapshots
 
 
 class Fields(Aliased):
-    """At each of m test points, the field sum_i w_i S_i, where w = weights + size z' shapes and z is N(0, I).
+    """At each of m test points, the field sum_i w_i S_i, where w = weights + size z' shapes.
 
+    The entries of z are uncorrelated, with variance 1. They are Gaussian, unless there is a ``spread``.
     Results that have n rows are formed only when they are asked for. :meth:`at` gives some rows of them.
 
     Attributes:
         weights: Shape (m, l), one for each training point that the model uses.
         size: Shape (m,).
         shapes: Shape (p, l), or (m, p, l).
+        spread: If it is not None, z has a uniform direction and a log-normal length, whose logarithm has
+            this deviation. A real error's size is unsure, which makes its tails heavier than a Gaussian's.
     """
 
     _aliases = (("with_law", "with_moments"),)
+    spread: float | None = None
 
     def __init__(
         self, data: TrainingSnapshots, used: Tensor, weights: Tensor, size: Tensor, shapes: Tensor
@@ -77,7 +82,7 @@ class Fields(Aliased):
     def stddev(self) -> Tensor:
         """The standard deviation of each entry, in the shape of the mean."""
         unit, (l, _, t) = self._data.unit, self._coordinates.shape
-        columns = side_by_side(self._coordinates) / unit
+        columns = side_by_side(self._coordinates - self._coordinates[0]) / unit  # The shapes sum to zero.
         self._check_room(self.batch_shape, self._rows.n)
 
         def deviations(rows: Tensor) -> Tensor:
@@ -93,13 +98,24 @@ class Fields(Aliased):
         """The square of :attr:`stddev`."""
         return self.stddev.square()
 
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The (lower, upper) ends, in the shape of the mean, between which each entry lies at this level."""
+        half_width = self.stddev * norm_quantile(as_level(level), 1, self.spread or 0.0)
+        return self.mean - half_width, self.mean + half_width
+
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable draws ``(*sample_shape, m, n, t)``, which are independent between test points."""
         shape = (*torch.Size(sample_shape), *self.batch_shape)
         self._check_room(shape, self._rows.n)
-        z = torch.randn(*shape, self.shapes.shape[-2], dtype=self.weights.dtype, device=self.weights.device)
-        errors = torch.einsum("...p,...pl->...l", z, self.shapes)
-        return self._fields(self.weights + self.size.unsqueeze(-1) * errors)
+        z = self.weights.new_empty(*shape, 1 + self.shapes.shape[-2]).normal_()
+        return self._fields(self.perturbed_weights(z[..., 0], z[..., 1:]))
+
+    def perturbed_weights(self, scale: Tensor, z: Tensor) -> Tensor:
+        """A draw's weights (..., m, l), from standard normals for its length (..., m) and z (..., m, p)."""
+        size = self.size
+        if self.spread is not None:
+            size = size * torch.exp(self.spread * (scale - self.spread)) * z.shape[-1] ** 0.5 / length(z)
+        return self.weights + size.unsqueeze(-1) * torch.einsum("...p,...pl->...l", z, self.shapes)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """:meth:`rsample`, without a gradient."""
@@ -108,17 +124,25 @@ class Fields(Aliased):
 
     def average(self) -> "Fields":
         """One field (n, t), with the mean and the variance of the equal mixture over all test points."""
-        return self.mixed(self.weights.reshape(-1, self.weights.shape[-1]), self.factor.flatten(0, -3))
+        weights = self.weights.reshape(-1, self.weights.shape[-1])
+        if self.shapes.dim() > 2:
+            return self.mixed(weights, self.factor.flatten(0, -3))
+        return self._from_rows(weights, length(self.size.flatten()) * self.shapes)
 
     @property
     def factor(self) -> Tensor:
         """size * shapes, shape (m, p, l)."""
+        shape = (*self.batch_shape, *self.shapes.shape[-2:])
+        check_memory(shape, "The errors' factors", "Pass fewer test points.", self.weights.device, 3)
         return self.size[..., None, None] * self.shapes
 
     def mixed(self, weights: Tensor, factors: Tensor) -> "Fields":
         """The moments of an equal mixture of c fields, with weights (c, ..., l), factors (c, ..., p, l)."""
+        return self._from_rows(weights, factors.movedim(0, -3).flatten(-3, -2))
+
+    def _from_rows(self, weights: Tensor, factors: Tensor) -> "Fields":
         mean = weights.mean(0)
-        rows = torch.cat([factors, (weights - mean).unsqueeze(-2)], -2).movedim(0, -3).flatten(-3, -2)
+        rows = torch.cat([factors, (weights - mean).movedim(0, -2)], -2)
         # This rotation keeps the covariance and its first derivative, where QR has none if the rank is low.
         rows = torch.linalg.qr(rows.detach()).Q.mT @ rows
         return self.with_moments(mean, rows / math.sqrt(len(weights)))

@@ -1,6 +1,5 @@
 """The model of snapshots: fields, their errors, and bases of any order. It extends the paper."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
@@ -8,46 +7,39 @@ from typing import Any, NoReturn, Self
 import scipy.sparse
 import torch
 from gpytorch.kernels import Kernel
-from scipy import stats
 from torch import Tensor
 
-from gps_torch.inputs import Array, check_finite
+from gps_torch.inputs import Array, check_finite, match_runs, run_axis
 from gps_torch.kernels import WarpedKernel
-from gps_torch.kernels.search_plan import Candidate, Plan
+from gps_torch.kernels.settings import LEAST_NUGGET
 from gps_torch.linalg.autograd import tracked
-from gps_torch.models.core.error_scale import between
+from gps_torch.linalg.dense import length
+from gps_torch.models.calibration.constants import LEVEL
+from gps_torch.models.calibration.errors import Calibration, degrees_of_freedom
+from gps_torch.models.core.cross_validated import CrossValidated
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.models.core.kriging import Interpolation, Kriging
 from gps_torch.models.core.working_copy import Trial
-from gps_torch.models.snapshot.bases import Alignment, aligned_count, projection_errors, time_modes
-from gps_torch.models.snapshot.errors import (
-    LEAST_WIDTH,
-    FoldErrors,
-    disagreement,
-    length,
-    residual_weights,
-    restricted_fit,
+from gps_torch.models.migrations import FoldErrors, basis_hyperparameters
+from gps_torch.models.snapshot.bases import (
+    LEAST_SIZE,
+    Alignment,
+    aligned_count,
+    projection_errors,
+    time_modes,
 )
+from gps_torch.models.snapshot.errors import error_shapes, is_zero, reference_norms, restricted_fit
 from gps_torch.models.snapshot.fields import Fields
 from gps_torch.models.snapshot.prediction import SnapshotPrediction
 from gps_torch.storage.out_of_core import DaskBasis
 from gps_torch.storage.sensors import Sensors
 from gps_torch.storage.snapshots import Snapshots, TrainingSnapshots
 
-NUGGETS = (math.exp(-26), 10.0)
-"""Where ``fit`` looks for a nugget. The least is about the jitter that rounding asks for anyway."""
-
-NOISE_EVIDENCE = 10.0
-"""The nats by which noise must win. Simulations are mostly exact, and a nugget would blur them."""
-
 BASIS_TRUST = 0.5
 """The bases' kernel moves this far towards the folds' best. They flatter it, having aligned the data."""
 
-MOST_FOLDS = 32
-"""``calibrate`` fits the kernel again in this many folds at most. More would hardly change the law."""
 
-
-class SnapshotGP(SpannedModel):
+class SnapshotGP(CrossValidated, SpannedModel):
     """Predicts whole fields from snapshots alone: their mean, their error, and a basis of any order.
 
     The snapshots are compressed, one point at a time, to coordinates in a global basis. One scalar
@@ -78,7 +70,9 @@ class SnapshotGP(SpannedModel):
     """
 
     data: TrainingSnapshots
-    constant_mean, default_criterion, any_order, counts_copies = True, "MarginalLikelihood", True, False
+    basis_hyperparameters: Tensor | None = None
+    basis_scale: FoldErrors | None = None  # The bases of a model of format 2 read its calibration.
+    constant_mean, any_order = True, True
 
     def __init__(
         self,
@@ -93,12 +87,12 @@ class SnapshotGP(SpannedModel):
     ) -> None:
         if learn_nugget is None:
             learn_nugget = covar_module is None and nugget is None
-            nugget = NUGGETS[0] if learn_nugget else nugget
+            nugget = LEAST_NUGGET if learn_nugget else nugget
         super().__init__(train_x, covar_module, nugget, learn_nugget)
-        self.fold_errors: FoldErrors | None = None
-        self.basis_hyperparameters: Tensor | None = None
         (points,) = self.train_inputs
+        self.run_labels = run_axis(train_x, len(points))
         if not isinstance(snapshots, TrainingSnapshots):
+            snapshots = match_runs(snapshots, train_x, "snapshots", len(points))
             snapshots = TrainingSnapshots.read(snapshots, "snapshots", len(points), product, tolerance)
         self.store_data(points, snapshots)
 
@@ -138,27 +132,13 @@ class SnapshotGP(SpannedModel):
         return SnapshotPrediction(Trial(self, keep_graph=True).module, points.clone())
 
     def predictive_uncertainty(self, points: Tensor) -> Tensor:
-        """The median relative error. With one training point, the kriging variance stands in."""
-        return self.predict(points).error(0.5) if len(self.used) > 1 else self.interpolate(points).noise
+        """The size of the error, which a field of zero does not inflate as it would a relative one."""
+        return self.posterior(points).size if len(self.used) > 1 else self.interpolate(points).noise
 
     def average(self, posteriors: Sequence[Fields]) -> Fields:
         """Fields with the mean and the variance of the predictions' equal mixture."""
         weights, factors = zip(*((one.weights, one.factor) for one in posteriors), strict=True)
         return posteriors[0].mixed(torch.stack(weights), torch.stack(factors))
-
-    def plans(self) -> list[Plan]:
-        """The kernel's widest search, with any nugget and then with the least.
-
-        Its narrower searches seldom predict fields better, and are too sure of them.
-        """
-        plan = super().plans()[0]
-        limits = [NUGGETS, (NUGGETS[0], NUGGETS[0])]
-        return [replace(plan, bounds={**plan.bounds, "nugget": pair}) for pair in limits]
-
-    def choose(self, candidates: Sequence[Candidate]) -> Candidate:
-        """Exact snapshots, unless noise explains them far better."""
-        noisy, exact = candidates[0], candidates[-1]
-        return noisy if (exact.loss - noisy.loss) * len(self.used) > NOISE_EVIDENCE else exact
 
     def log_marginal_likelihood(self) -> Tensor:
         """The restricted likelihood, at the best scale. It needs only the snapshots' inner products."""
@@ -166,77 +146,95 @@ class SnapshotGP(SpannedModel):
 
     def make_folds(self) -> "Folds":
         """Each point's snapshots beside their prediction from the others, under the present kernel."""
-        root = self.data.root[self.used]
-        return Folds(length(residual_weights(self.kriging()) @ root) / length(root))
+        return Folds(self.residual_norms(self.kriging()) / reference_norms(self.data.root)[self.used])
 
     def reconstruction_errors(self) -> Tensor:
         """How much of each point's snapshots the bases from the others miss, over the low orders, (l,)."""
         self.leave_one_out()
         kriging = self.kriging()
         alignment = self._alignment(kriging)
-        return projection_errors(alignment.modes(kriging.leave_one_out()[0]), alignment.coordinates)
+        errors = projection_errors(alignment.modes(kriging.leave_one_out()[0]), alignment.coordinates)
+        return errors.where(~is_zero(self.data.root)[self.used], LEAST_SIZE)  # Any basis holds a zero field.
+
+    def residual_norms(self, kriging: Kriging) -> Tensor:
+        root = self.data.root[self.used]
+        return length(kriging.residual_weights() @ (root - root.mean(0)))
+
+    def held_out_errors(self, indices: Tensor) -> Tensor:
+        points, kriging, root = self.train_inputs[0][indices], self.cached_kriging(), self.data.root
+        result = self.interpolate(points, kriging)
+        errors = length(root[indices] - result.weights @ root[self.used])
+        nominal = self.nominal_error(points, kriging, result)
+        return torch.stack([errors, nominal, reference_norms(root)[indices]], -1)
+
+    def leave_one_out_error(self) -> Tensor:
+        return self.residual_norms(self.kriging()).mean()
+
+    def refinement(self, refit: Callable[..., Self]) -> Mapping[str, object]:
+        """The kernel that suits the bases."""
+        hyperparameters = None
+        if aligned_count(self._shape):
+            trial = self.trial(self.without_twins()).commit(
+                {"default_criterion": "LeaveOneOutReconstruction"}
+            )
+            plan = self.plans()[int(self.is_exact())]
+            hyperparameters = _flat(self).lerp(_flat(refit(trial, plan)), BASIS_TRUST)
+        calibration = None if self.error_scale is self.basis_scale else self.error_scale
+        return {"basis_hyperparameters": hyperparameters, "basis_scale": None, "error_scale": calibration}
 
     def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
-        """The errors of folds that each fit the kernel again, and the kernel that suits the bases."""
-        self.leave_one_out()
-        plan, hyperparameters = self.plans()[int(self.nugget < 2 * NUGGETS[0])], None
-        chosen = self.spread_out(MOST_FOLDS)
-        table = torch.stack(
-            [self._fold(index, lambda fold: refit(fold, plan)) for index in self.used[chosen]]
-        )
-        if aligned_count(self._shape):
-            trial = self.trial().commit({"default_criterion": "LeaveOneOutReconstruction"})
-            hyperparameters = _flat(self).lerp(_flat(refit(trial, plan)), BASIS_TRUST)
-        return {"fold_errors": FoldErrors.of(table), "basis_hyperparameters": hyperparameters}
+        """As for the latent model, with the number of directions in which the residuals vary."""
+        calibration: Any = super().calibration(refit)["error_scale"]
+        root = self.data.root[self.used]
+        shapes = error_shapes(self.kriging(), root, self.level_folds) @ (root - root.mean(0))
+        return {"error_scale": replace(calibration, freedom=degrees_of_freedom(shapes))}
 
-    def _fold(self, index: Tensor, refit: Callable[[Self], Self]) -> Tensor:
-        """One row of :attr:`FoldErrors.table`. Under 3 points can tell nothing of a kernel or a scale."""
-        fold, point = self.trial(self.used[self.used != index]), self.train_inputs[0][index[None]]
-        informed = refit(fold) if len(fold.used) > 2 else self
-        kriging, root = fold.kriging(), self.data.root
-        result = fold.interpolate(point, kriging)
-        deviation = informed._deviation(informed.kriging(), result.noise)
-        error = length(root[index] - result.weights @ root[fold.used])
-        sizes = length(root[index[None]]), error, deviation, disagreement(kriging, result, root[fold.used])
-        return torch.cat([self.unit_points(point)[0], *sizes])
+    @property
+    def fold_errors(self) -> Any:
+        """The calibration, if there is one. Its ``errors()`` and ``bounds(level)`` are the folds'."""
+        return self.error_scale
 
-    def _deviation(self, kriging: Kriging, noise: Tensor) -> Tensor:
-        return restricted_fit(kriging, self.data.root[self.used])[0] * (noise + self.nugget).sqrt()
+    @property
+    def error_distribution(self) -> Any:
+        """The calibration or, until there is one, the guess that the nominal errors are right."""
+        return self.error_scale or Calibration.guess(max(2, len(self.used)))
+
+    def kriging_deviation(self, kriging: Kriging, result: Interpolation) -> Tensor:
+        """The norm of the error as the likelihood has it, in the unit of the data. Bases weigh it so."""
+        return restricted_fit(kriging, self.data.root[self.used])[0] * (result.noise + self.nugget).sqrt()
 
     def median_error(self, points: Tensor, kriging: Kriging, result: Interpolation) -> Tensor:
         """The median norm of the error at checked points, in the unit of the data."""
-        deviation = self._deviation(kriging, result.noise)
-        if self.fold_errors is None:
-            return deviation
-        rival = disagreement(kriging, result, self.data.root[self.used])
-        return self.fold_errors.median(self.unit_points(points), deviation, rival)
+        distribution = self.error_distribution
+        return distribution.size(self, points, kriging, result) * distribution.quantile(0.5)
 
     def typical_error(self, kriging: Kriging) -> Tensor:
-        """:meth:`median_error` halfway between neighbouring training points, on average."""
+        """The :meth:`median_error` that all but the hardest test points in the training box stay under."""
+        points = self.typical_points
 
         def measure() -> Tensor:
-            middles = between(self.used_points, self.unit_points(self.used_points), shares=(0.5,))
-            return self.median_error(middles, kriging, self.interpolate(middles, kriging)).mean()
+            return self.median_error(points, kriging, self.interpolate(points, kriging)).quantile(LEVEL)
 
-        table = [] if self.fold_errors is None else [self.fold_errors.table.flatten().to(self.device)]
-        key = torch.cat([kriging.tril.flatten(), *table])
+        key = torch.cat([kriging.tril.flatten(), self.error_distribution.table.flatten().to(self.device)])
         return measure() if tracked(key) else self.remember("typical error", measure, key)
 
     def error_factor(self, level: float) -> float:
         """The error's quantile at a level, over its median."""
-        if self.fold_errors is None:
-            return math.exp(LEAST_WIDTH * stats.t.ppf(level, len(self.used) - 1))
-        return math.exp(self.fold_errors.scale.quantile(level))
+        return self.error_distribution.quantile(level) / self.error_distribution.quantile(0.5)
 
     def aligned_predictor(self) -> Callable[[Tensor], Tensor] | None:
-        """From points (m, d) to aligned snapshots (m, r, t), once ``calibrate`` has chosen their kernel."""
+        """From points (m, d) to aligned snapshots (m, r, t), once ``fit`` has chosen their kernel."""
         values, parameters = self.basis_hyperparameters, dict(self.named_parameters())
         sizes = [parameter.numel() for parameter in parameters.values()]
         if values is None or not sizes or not aligned_count(self._shape):
             return None
 
         def build() -> tuple[Self, Kriging, Alignment]:
-            parts = zip(parameters.items(), values.to(self.device).split(sizes), strict=True)
+            parts = zip(
+                parameters.items(),
+                basis_hyperparameters(values, parameters).to(self.device).split(sizes),
+                strict=True,
+            )
             own = {name: part.view(parameter.shape) for (name, parameter), part in parts}
             other: Self = Trial(self, keep_graph=True).call(own, lambda copy: copy)
             return other, other.kriging(), self._alignment(other.kriging())
@@ -250,12 +248,14 @@ class SnapshotGP(SpannedModel):
         return (len(self.used), *self.data.coordinates.shape[1:])
 
     def _alignment(self, kriging: Kriging) -> Alignment:
-        coordinates = self.remember("coordinates", lambda: self.data.coordinates[self.used] / self.data.unit)
+        coordinates = self.remember("coordinates", lambda: self.data.unfilled[self.used] / self.data.unit)
         times = self.remember("times", lambda: time_modes(coordinates, max(1, aligned_count(self._shape))))
         return Alignment.of(coordinates, times, kriging)
 
     def _read(self, targets: Snapshots, name: str, count: int) -> TrainingSnapshots:
-        return TrainingSnapshots.read(targets, name, count, self.product, self.data.tolerance)
+        return TrainingSnapshots.read(
+            targets, name, count, self.product, self.data.tolerance, layout=self.data.basis.layout
+        )
 
     def _extended(self, targets: Any, count: int) -> TrainingSnapshots:
         if self.steady and count == 1 and hasattr(targets, "__getitem__") and hasattr(targets[0], "space"):
@@ -265,15 +265,23 @@ class SnapshotGP(SpannedModel):
     def get_extra_state(self) -> dict[str, Tensor]:
         """The calibration, for ``state_dict``, which holds what is fitted but not the data."""
         state = {
-            "folds": None if self.fold_errors is None else self.fold_errors.table,
+            "calibration": self.error_scale.packed() if isinstance(self.error_scale, Calibration) else None,
+            "folds": self.basis_scale and self.basis_scale.table,
             "basis": self.basis_hyperparameters,
         }
-        return {name: value for name, value in state.items() if value is not None}
+        return {name: value for name, value in state.items() if isinstance(value, Tensor)}
 
     def set_extra_state(self, state: Mapping[str, Tensor]) -> None:
         """Restore the calibration."""
-        self.fold_errors = FoldErrors.of(state["folds"]) if "folds" in state else None
+        self.error_scale = self.basis_scale = FoldErrors.of(state["folds"]) if "folds" in state else None
+        if "calibration" in state:
+            self.error_scale = Calibration.unpacked(state["calibration"])
         self.basis_hyperparameters = state.get("basis")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "fold_errors" in state:  # A pickle of format 2.
+            state["error_scale"] = state["basis_scale"] = state.pop("fold_errors")
+        super().__setstate__(state)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         data = self.data

@@ -11,17 +11,16 @@ from torch.distributions.utils import lazy_property
 
 from gps_torch.inputs import Array, as_level, as_number, check_count, check_memory
 from gps_torch.linalg.autograd import plain
-from gps_torch.linalg.dense import map_chunks, side_by_side
+from gps_torch.linalg.dense import length, map_chunks, side_by_side
+from gps_torch.models.calibration.constants import MARGIN, SHIFT_WEIGHT
+from gps_torch.models.core.correlation import coincide
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.models.core.kriging import ROUNDING
 from gps_torch.models.snapshot.bases import SecondMoment, missed, missed_fractions, principal_mixtures
-from gps_torch.models.snapshot.errors import error_shapes, length, unseen_share
+from gps_torch.models.snapshot.errors import error_shapes, is_zero, unseen_fraction
 from gps_torch.models.snapshot.fields import Fields
 from gps_torch.models.snapshot.sensor_likelihood import Readings, as_mask, as_noise
 from gps_torch.storage.sensors import as_indices
-
-SIZE_LEVEL = 0.75
-"""The Gaussian's size is this quantile of the error, so that its draws have about the same 90% bound."""
 
 ERROR_WEIGHT = 0.5
 """The weight of the leave-one-out residuals in a basis. Few of them resemble the error at a test point."""
@@ -31,15 +30,6 @@ PLAIN_WEIGHT = 0.25
 
 TOLERANCE_FOLDS = 8
 """This many folds tell how much of an error lies outside a basis. Each costs an SVD of all coordinates."""
-
-SHIFT_WEIGHT = 0.7
-"""The weight of errors along the field's derivatives, which readings cannot tell from a change of x."""
-
-INDEPENDENT_TIMES = 4
-"""A sensor's error is smooth in time, so however many times there are, they count as this many at most."""
-
-MARGIN = 0.25
-"""The readings' broad component has a constant size up to this many box widths outside the training box."""
 
 
 class SnapshotPrediction(Fields):
@@ -55,33 +45,34 @@ class SnapshotPrediction(Fields):
         self._set_weights(model.data, model.used, self._result.weights)
 
     @lazy_property
-    def _median(self) -> Tensor:
-        """The median error, in the unit of the data."""
+    def size(self) -> Tensor:
+        """The root mean square norm of a draw's error, in the unit of the data, shape (m,)."""
         if len(self._used) < 2:
             raise ValueError(
                 "One training point says nothing of the error, so this prediction has only a mean and a "
                 "basis. Add a point with get_fantasy_model."
             )
-        return self._model.median_error(self._points, self._kriging, self._result)
-
-    @lazy_property
-    def size(self) -> Tensor:
-        """The root mean square norm of a draw's error, in the unit of the data, shape (m,)."""
-        return self._median * self._model.error_factor(SIZE_LEVEL)
+        return self._model.error_distribution.size(self._model, self._points, self._kriging, self._result)
 
     @lazy_property
     def shapes(self) -> Tensor:
-        """The weights (l, l) of the leave-one-out residuals."""
-        return error_shapes(self._kriging, self._root)
+        """The weights (p, l) of the cross-validation residuals."""
+        return error_shapes(self._kriging, self._root, self._model.level_folds)
+
+    @lazy_property
+    def spread(self) -> float | None:
+        """How unsure the size of the error is, as the deviation of its logarithm."""
+        return self._model.error_distribution.spread
 
     def error(self, level: float = 0.9) -> Tensor:
         """The relative error that is not exceeded with probability ``level``, shape (m,).
 
         It is that of the whole field at all times, in the Frobenius norm or the model's ``product``. It
         is relative to the predicted norm, so one that nears 1 says only that the prediction is of no use.
+        At a training run that is zero, it is relative to the runs' mean norm.
         """
-        relative = self._median * self._model.error_factor(as_level(level)) / self._norms
-        return relative + self._data.lost
+        bound = self.size * self._model.error_distribution.quantile(as_level(level))
+        return bound / self._reference + self._data.lost
 
     def basis(self, k: int | None = None, *, tolerance: float | None = None) -> Tensor:
         """Bases (m, n, k) for the fields at all times, orthonormal in the model's ``product``.
@@ -115,7 +106,7 @@ class SnapshotPrediction(Fields):
                 f"tolerance is a relative error, between 0 and 1, such as 1e-4; got {tolerance}."
             )
         r, folds = self._data.basis.rank, self._model.spread_out(TOLERANCE_FOLDS)
-        sizes = (self._median / self._norms).flatten()
+        sizes = (self.error(0.5) - self._data.lost).flatten()
         fractions = self._remember(
             "unreached", lambda: missed_fractions(self._residuals, self._scaled, folds, self._data.lost)
         )
@@ -137,13 +128,18 @@ class SnapshotPrediction(Fields):
         return length(self.weights @ self._root)
 
     @lazy_property
+    def _reference(self) -> Tensor:
+        at_zero = (coincide(self._points, self._model.used_points) & is_zero(self._root)).any(-1)
+        return torch.where(at_zero, length(self._root).mean(), self._norms)
+
+    @lazy_property
     def _scaled(self) -> Tensor:
-        return self._coordinates / self._data.unit
+        return self._data.unfilled[self._used] / self._data.unit
 
     @lazy_property
     def _residuals(self) -> Tensor:
-        """The :attr:`shapes` as coordinates, (l, r, t)."""
-        return torch.tensordot(self.shapes, self._scaled, 1)
+        """The leave-one-out residuals as coordinates, (l, r, t)."""
+        return torch.tensordot(error_shapes(self._kriging, self._root, []), self._scaled, 1)
 
     def _remember(self, name: str, make: Callable[[], Tensor]) -> Tensor:
         return self._model.remember(name, make, self._kriging.tril)
@@ -155,7 +151,9 @@ class SnapshotPrediction(Fields):
         aligned, (l, r, t) = self._model.aligned_predictor(), self._coordinates.shape
         sizes, shapes = torch.zeros_like(norms), weights.new_zeros(r, 0)
         if l > 1:
-            sizes = (ERROR_WEIGHT if aligned is None else PLAIN_WEIGHT) * self._median.flatten() / norms
+            sizes = (
+                (ERROR_WEIGHT if aligned is None else PLAIN_WEIGHT) * self._basis_error().flatten() / norms
+            )
             mixtures = self._remember("mixtures", lambda: principal_mixtures(self._residuals))
             shapes = side_by_side(self._residuals) @ mixtures
 
@@ -167,6 +165,12 @@ class SnapshotPrediction(Fields):
             return function(SecondMoment(known / norms[part, None, None], sizes[part], shapes), part)
 
         return map_chunks(apply, torch.arange(len(points), device=points.device), r * (r + t))
+
+    def _basis_error(self) -> Tensor:
+        """The size at which a basis allows for the error. It does not depend on the calibration."""
+        if self._model.basis_scale is None:
+            return self._model.kriging_deviation(self._kriging, self._result)
+        return self._model.basis_scale.median(self._model, self._points, self._kriging, self._result)
 
     def observe(self, rows: Any, noise: Array, *, times: Any = None, mask: Array | None = None) -> Readings:
         """The Pyro distribution of what some sensors read, with the model's own error counted.
@@ -184,29 +188,30 @@ class SnapshotPrediction(Fields):
         if times is not None:
             if self._data.steady:
                 raise ValueError("These fields are steady, so they have no times. Leave times= out.")
-            coordinates = coordinates[
-                ..., as_indices(times, "times", coordinates.shape[-1], coordinates.device)
-            ]
+            times = as_indices(times, "times", coordinates.shape[-1], coordinates.device)
+            coordinates = coordinates[..., times]
+        align = partial(part._rows.aligned, times=times)  # type: ignore[attr-defined]
         table = part._rows.lift(coordinates)
         event_shape, table = table.shape[1 : 2 if self._data.steady else 3], table.flatten(1)
-        typical = self._model.typical_error(self._kriging) * self._model.error_factor(SIZE_LEVEL)
-        shapes = self.shapes.expand(*self.batch_shape, -1, -1)
-        shapes = torch.cat([shapes, SHIFT_WEIGHT * self._derivatives()], -2)
-        outside = (self._model.unit_points(self._points) - 0.5).abs() - 0.5
+        model, seen = self._model, as_mask(align(mask, "mask"), event_shape, self.batch_shape, table)
+        shape = (*self.batch_shape, len(self.shapes) + self._points.shape[-1], table.shape[-1])
+        check_memory(shape, "The error's shapes at the sensors", "Pass fewer test points.", table.device, 3)
+        outside = (model.unit_points(self._points) - 0.5).abs() - 0.5
         beyond = (outside - MARGIN).clamp_min(0).square().sum(-1)
-        size = typical.hypot(self.size * beyond / (beyond + MARGIN**2))[..., None, None]
+        own_size = self.size * beyond / (beyond + MARGIN**2)
+        typical = model.typical_error(self._kriging) / model.error_distribution.quantile(0.5)
+        size = typical.hypot(own_size)[..., None, None]
+        centred, shifts = table - table[0], SHIFT_WEIGHT * self._derivatives()
+        residuals = self.shapes @ centred
+        factor = size * torch.cat([residuals.expand(*self.batch_shape, -1, -1), shifts @ centred], -2)
         # Each reading also has an error of its own, independent of the others. Its size is constant in x,
         # or all s t readings would count as evidence on the distance from the training points.
-        repeats = max(1.0, int(self._coordinates.shape[-1]) / INDEPENDENT_TIMES)
-        local = repeats**0.5 * typical * length((self.shapes @ table).mT / unit)
-        local = local.hypot(
-            max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5
-        )
-        noise = as_noise(noise, event_shape[0], self.batch_shape).to(table.device)
-        scale = (unit * local).view(event_shape[0], -1).hypot(noise.unsqueeze(-1)).flatten(-2)
-        seen = as_mask(mask, event_shape, self.batch_shape, table)
-        fields, ratio = partial(self._given, shapes), self.size[..., None, None] / size
-        return Readings(self.weights @ table, size * shapes @ table, scale, seen, event_shape, fields, ratio)
+        own = unit * typical * length(residuals.mT / unit)
+        rounding = max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5
+        noise = as_noise(align(noise, "noise"), event_shape[0], self.batch_shape).to(table.device)
+        scale = (unit * rounding).view(event_shape[0], -1).hypot(noise.unsqueeze(-1)).flatten(-2)
+        fields, ratio = partial(self._given_shifts, shifts), self.size[..., None, None] / size
+        return Readings(self.weights @ table, factor, scale, seen, event_shape, fields, ratio, align, own)
 
     def _derivatives(self) -> Tensor:
         """The weights (m, d, l) of the mean's derivative in each parameter, as fields of norm one."""
@@ -221,11 +226,14 @@ class SnapshotPrediction(Fields):
         # A parameter that has no effect has no direction either.
         return differences / changes.hypot(1e-3 * self.size.unsqueeze(-1)).unsqueeze(-1)
 
+    def _given_shifts(self, shifts: Tensor, mean: Tensor, root: Tensor) -> Fields:
+        return self._given(torch.cat([self.shapes.expand(*self.batch_shape, -1, -1), shifts], -2), mean, root)
+
     def _given(self, shapes: Tensor, mean: Tensor, root: Tensor) -> Fields:
         """The fields, if the multiples of the shapes have this mean and this root of a covariance."""
         factor = self.size[..., None, None] * shapes
         weights = self.weights + torch.einsum("...p,...pl->...l", mean, factor)
-        parts = root @ factor, unseen_share(self._kriging, self._root) * self.factor
+        parts = root @ factor, unseen_fraction(self._kriging, self._root) * self.factor
         return self.with_moments(
             weights, torch.cat([p.expand(*weights.shape[:-1], -1, -1) for p in parts], -2)
         )

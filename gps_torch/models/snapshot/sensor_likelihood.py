@@ -14,9 +14,7 @@ from torch import Tensor
 from gps_torch.inputs import Array, as_real, as_tensor, broadcasts, check_memory
 from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import identity_like, log_det
-
-BROAD_WEIGHT = 0.1
-"""The probability of the broad Gaussian. Far from the truth it outweighs the narrow one, however small."""
+from gps_torch.models.calibration.constants import BROAD_WEIGHT, INDEPENDENT_TIMES
 
 
 class Readings(TorchDistribution):
@@ -33,10 +31,14 @@ class Readings(TorchDistribution):
         event_shape: (s, t), or (s,).
         fields: From the mean (..., p) and a factor (..., p, p) of the multiples of F's rows, to the fields.
         share: The ratio of the test point's error to F, shape (..., 1, 1). The narrow component caps it at 1.
+        align: Puts labelled readings in the order of the sensors.
+        own: The part (N,) of each reading's error that is independent of the others'. It adds to ``scale``.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     has_rsample = True
+    _align: Callable[[Any, str], Any] | None = None
+    _own: Tensor | None = None
 
     def __init__(
         self,
@@ -47,11 +49,23 @@ class Readings(TorchDistribution):
         event_shape: Sequence[int],
         fields: Callable[[Tensor, Tensor], Any],
         share: Tensor,
+        align: Callable[[Any, str], Any] | None = None,
+        own: Tensor | None = None,
     ) -> None:
+        self._align, self._own, self._noise = align, own, scale
         self._share, self._narrow = share, share / (1 + share**4) ** 0.25
         self._loc, self._factor, self._scale, self._seen, self._fields = loc, factor, scale, seen, fields
         batch_shape = torch.broadcast_shapes(loc.shape, scale.shape, seen.shape)[:-1]
         super().__init__(batch_shape, torch.Size(event_shape), validate_args=False)
+        self._scale = self._diagonal(seen)
+
+    def _diagonal(self, seen: Tensor) -> Tensor:
+        """The root of the diagonal part. It grows with a sensor's readings, so that they count as fewer."""
+        if self._own is None:
+            return self._scale
+        by_sensor = seen.unflatten(-1, (self.event_shape[0], -1)).to(self._own.dtype)
+        repeats = (by_sensor.sum(-1, keepdim=True) / INDEPENDENT_TIMES).clamp_min(1).expand_as(by_sensor)
+        return self._noise.hypot(self._own * repeats.flatten(-2).sqrt())
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:
@@ -104,7 +118,7 @@ class Readings(TorchDistribution):
         for weight, factor in ((BROAD_WEIGHT, self._factor), (1 - BROAD_WEIGHT, self._narrow * self._factor)):
             triangle, _, misfit = self._solve(value, seen, factor)
             terms.append(math.log(weight) - (misfit + log_det(triangle)) / 2)
-        constant = torch.where(seen, 2 * self._scale.log() + math.log(2 * math.pi), 0.0).sum(-1)
+        constant = torch.where(seen, 2 * self._diagonal(seen).log() + math.log(2 * math.pi), 0.0).sum(-1)
         result = torch.logaddexp(*terms) - constant / 2
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
@@ -119,10 +133,11 @@ class Readings(TorchDistribution):
 
         Returns R, R z, and the minimum.
         """
-        whitened = factor * (seen / self._scale).unsqueeze(-2)
+        precision = seen / self._diagonal(seen)
+        whitened = factor * precision.unsqueeze(-2)
         prior = identity_like(whitened.mT).expand(*whitened.shape[:-1], -1)
         q, triangle = torch.linalg.qr(torch.cat([whitened, prior], -1).mT)
-        residual = (torch.where(seen, value, 0.0) - self._loc) * (seen / self._scale)
+        residual = (torch.where(seen, value, 0.0) - self._loc) * precision
         residual = torch.nn.functional.pad(residual, (0, prior.shape[-1]))
         inside = torch.einsum("...np,...n->...p", q, residual)
         misfit = (residual - torch.einsum("...np,...p->...n", q, inside)).square().sum(-1)
@@ -130,6 +145,7 @@ class Readings(TorchDistribution):
 
     def _checked(self, readings: Array) -> tuple[Tensor, Tensor]:
         """The flat readings, and which of them count."""
+        readings = self._align(readings, "readings") if self._align else readings
         value, seen, axes = as_real(readings, "readings").to(self._loc), self._seen, len(self.event_shape)
         if value.shape[-axes:] != self.event_shape or not broadcasts(value.shape[:-axes], self.batch_shape):
             raise ValueError(
@@ -146,7 +162,8 @@ class Readings(TorchDistribution):
                 "mask=readings.isfinite() to observe."
             )
         readings_shape = torch.broadcast_shapes(self._scale.shape, seen.shape, self._loc.shape)
-        shape = (*readings_shape, self._factor.shape[-2])
+        p = self._factor.shape[-2]
+        shape = (*readings_shape[:-1], readings_shape[-1] + p, p)  # The prior's rows join the readings'.
         check_memory(shape, "The error's shapes at the sensors", "Pass fewer test points.", value.device, 5)
         return value, seen
 

@@ -1,0 +1,1 @@
+"""Error and error bars on many problems, beside other emulators and beside earlier results."""
