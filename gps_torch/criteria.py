@@ -65,6 +65,7 @@ class Criterion(MarginalLogLikelihood, ABC):
 
     model_class: type = Model
     _example = ""
+    known_priors: list | None = None  # A search sets them on its private copy, where they cannot change.
 
     def __init__(self, model: Model) -> None:
         if not isinstance(model, Model) or not isinstance(model, self.model_class):
@@ -105,7 +106,8 @@ class Criterion(MarginalLogLikelihood, ABC):
         if target is not None:
             self.model.data.check_same(target, "target")
         with self.model.lock:
-            priors = [prior.log_prob(subject()).sum() for _, prior, subject in self.model.distinct_priors()]
+            found = self.known_priors or self.model.distinct_priors()
+            priors = [prior.log_prob(subject()).sum() for _, prior, subject in found]
             return (self.log_likelihood() + sum(priors) if priors else self.score()) / len(self.model.used)
 
     def _check_output(self, output: object) -> None:
@@ -165,7 +167,13 @@ class LeaveOneOutDensity(LeaveOneOut):
 
     def terms(self) -> Tensor:
         """Each subspace's log-density under its prediction from the others."""
-        return self.model.leave_one_out().log_density()
+        folds = self.model.leave_one_out()
+        if not hasattr(folds, "log_density"):
+            raise ValueError(
+                f"The folds of a {type(self.model).__name__} have no density. Use LeaveOneOutDistance, or "
+                "MarginalLikelihood."
+            )
+        return folds.log_density()
 
 
 class LeaveOneOutReconstruction(LeaveOneOut):

@@ -25,6 +25,7 @@ class Search:
         if isinstance(criterion, LeaveOneOut):
             self.model.keep(self.model.without_twins())
         self.parameters = trainable(self.model, bounds, plan)
+        self.trial.module.known_priors = self.model.distinct_priors()
         # Each entry follows a leader: itself, or the first entry of a tied hyperparameter.
         tied = [j * any(map(p.is_named, plan.tied)) for p in self.parameters for j in range(p.start.numel())]
         self.leaders = np.arange(len(tied)) - np.array(tied, int)

@@ -3,8 +3,8 @@
 LEVEL = 0.9
 """The credible level at which a prediction's distribution is matched to the folds. It is the usual one."""
 
-MOST_FOLDS = 20
-"""A fold then lacks a twentieth of the runs at most, which hardly changes its error."""
+MOST_FOLDS = 10
+"""A fold then lacks a tenth of the runs at most, which its nominal error allows for."""
 
 REFIT_EVALUATIONS = 8
 """A fold starts from the kernel of all the runs. The first few steps remove what it learned from its own."""
