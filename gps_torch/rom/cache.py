@@ -45,11 +45,10 @@ class Reduction:
         self.weights = None
         if self.design is not None and system.d in (None, self.design.shape[-1]):
             self.weights = row_weights(system, self._for_system(self.design), self.product)
-        self.equations = rescaled(system, self.weights)
         with torch.inference_mode(False):  # What is kept here may enter a graph later.
             self.bases = [_global_basis(model) for model in predictors]
             # A left basis belongs to the equations as they were written.
-            tested = self.equations if len(predictors) == 1 else system
+            tested = rescaled(system, self.weights) if len(predictors) == 1 else system
             self.projected = ProjectedSystem(tested, self.bases[0], self.bases[-1], self.product)
 
     def is_of(self, system: ParametricSystem, predictors: Sequence[Any]) -> bool:
@@ -161,16 +160,14 @@ class Reduction:
     def _prepare(self, points: Tensor, shift: float, x0: Tensor | None) -> _Prepared:
         design, estimator = points if self.design is None else self.design, None
         with torch.inference_mode(False), torch.no_grad():
-            vectors = enrichment(self.equations, self._for_system(design), shift, x0, self.product)
+            vectors = enrichment(self.system, self._for_system(design), shift, x0, self.product)
             if all(Q is not None for Q in self.bases):
                 estimator = self._new_estimator(vectors, self.bases[0], self.bases[-1])  # type: ignore[arg-type]
         return _Prepared(shift, x0, vectors, estimator)
 
     def _new_estimator(self, vectors: Enrichment, right: Tensor, left: Tensor) -> Estimator:
-        if len(self.predictors) == 1:
-            return Estimator(self.equations, vectors, right, None, self.product)
-        left = left if self.weights is None else left / left.new_tensor(self.weights[:, None])
-        return Estimator(self.equations, vectors, right, left, self.product)
+        tests = None if len(self.predictors) == 1 else left
+        return Estimator(self.system, vectors, right, tests, self.product, self.weights)
 
     def _for_system(self, points: Tensor) -> Tensor:
         return reordered(points, self.names, self.system.parameter_names)

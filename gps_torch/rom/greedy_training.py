@@ -21,7 +21,7 @@ from gps_torch.rom.estimator.enrichment import enrichment
 from gps_torch.rom.estimator.estimation import Estimator
 from gps_torch.rom.implicit_euler import Input, Stepping
 from gps_torch.rom.pymor.models import as_system
-from gps_torch.rom.scaling import rescaled, row_weights
+from gps_torch.rom.scaling import row_weights
 from gps_torch.rom.solution import ToleranceWarning
 from gps_torch.rom.system import ParametricSystem, as_positive
 
@@ -157,8 +157,7 @@ class _Search:
         n = system.at(points[0]).A.shape[0]
         # A model of one constant field checks the product, and turns it into a matrix.
         self.product = (SnapshotGP([0.0], [np.ones(n)], product=product) if model is None else model).product
-        self.system = rescaled(system, row_weights(system, points, self.product))
-        self.points, self.names = points, names
+        self.system, self.points, self.names = system, points, names
         self.stepping = Stepping.parse(dt, steps, u, system.inputs(points[0]), system.clock)
         self.x0 = None if x0 is None else self.stepping.as_state(x0, n)
         self.enrichment = enrichment(self.system, points, self.stepping.rate, self.x0, self.product)
@@ -183,7 +182,9 @@ class _Search:
                 self.errors[index] = 0.0
         else:
             basis, scores = as_tensor(self.model.global_basis, "Q"), self.errors
-            estimator = Estimator(self.system, self.enrichment, basis, None, self.product)
+            design = reordered(self.model.train_inputs[0], self.model.parameter_names, self.names)
+            weights = row_weights(self.system, design, self.product)  # As a ParametricROM will find them.
+            estimator = Estimator(self.system, self.enrichment, basis, None, self.product, weights)
             # Errors seldom grow with the basis, so those within the tolerance wait for the final check.
             above = self.errors > tolerance
             self._estimate(estimator, above)

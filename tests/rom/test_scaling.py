@@ -182,8 +182,13 @@ def test_gradients_pass_a_full_solve(monkeypatch):
 
 @pytest.mark.parametrize(
     ("system", "product"),
-    [(moving_source(), MASS + stiffness()), (rod(1e30), None), (rod(), stiffness())],
-    ids=["H1", "penalty", "semi-norm"],
+    [
+        (moving_source(), MASS + stiffness()),
+        (rod(1e30), None),
+        (rod(), stiffness()),
+        (rod(rows=1e6 ** (NODES > 0.5)), MASS),
+    ],
+    ids=["H1", "penalty", "semi-norm", "scaled rows"],
 )
 def test_greedy_training_stops_at_the_true_error(system, product):
     x = np.linspace(0, 1, 30)

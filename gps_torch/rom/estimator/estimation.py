@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,6 +38,7 @@ class Estimator:
         basis: Q, shape (n, r), orthonormal in ``product``.
         left_basis: P, shape (n, s), for Petrov-Galerkin models.
         product: The inner product in which errors are measured, if not the plain one.
+        weights: The factors (n,) by which Galerkin projections rescale the equations, if any.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Estimator:
         basis: Tensor,
         left_basis: Tensor | None = None,
         product: Sparse | None = None,
+        weights: np.ndarray | None = None,
     ) -> None:
         vectors, probes = enrichment.vectors.to(basis), enrichment.probes.to(basis)
         tests = [probes] if left_basis is None else [probes, left_basis]
@@ -53,12 +56,14 @@ class Estimator:
         check_memory(
             (len(basis), width), "The error estimate's basis", "Call the ROM and simulate instead.", copies=2
         )
-        # U is the first part of the rows' basis, so that it is stored only once.
+        # U is the first part of the rows' basis, so that it is usually stored only once.
         added = complement(basis, vectors, product)
         rows, size = torch.cat([basis, added, *tests], -1), basis.shape[1] + added.shape[1]
         names = [*"EABC", "E x0"] if "x0" in system.operators else "EABC"
-        self.projected = ProjectedSystem(system, rows[:, :size], rows, names=names)
         self.rank, self.basis, self.product = basis.shape[1], rows[:, :size], product
+        if weights is not None:
+            rows = torch.cat([rows.new_tensor(weights[:, None]) * self.basis, *tests], -1)
+        self.projected = ProjectedSystem(system, self.basis, rows, names=names)
         self.tests = slice(self.rank) if left_basis is None else slice(size + PROBES, None)
         self.oblique = None
         E, A = (self.projected.matrix(name, enrichment.centre[None].to(basis))[:, :size] for name in "EA")
