@@ -239,7 +239,13 @@ class _Search:
             points, whole = self.points[rows].to(basis), identity_like(basis).expand(int(rows.sum()), -1, -1)
             x0 = None if self.x0 is None else self.x0.to(basis)
             found = estimator.solve(
-                points, self.stepping, x0, lambda part: (whole[part], whole[part]), None, full_solves
+                points,
+                self.stepping,
+                x0,
+                lambda part: (whole[part], whole[part]),
+                None,
+                full_solves,
+                check_unstable=True,
             )
             self.errors[rows], self.unstable[rows] = found.error.cpu(), found.unstable.cpu()
             self.unreliable[rows] = found.unreliable.cpu()

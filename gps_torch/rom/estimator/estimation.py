@@ -80,6 +80,7 @@ class Estimator:
         bases: Callable[[slice], tuple[Tensor, Tensor]],
         search: tuple[float, int] | None = None,
         full_solves: int = 0,
+        check_unstable: bool = False,
     ) -> Results:
         """Solve reduced models at the points (m, d), a few at a time, and estimate their errors.
 
@@ -90,6 +91,7 @@ class Estimator:
             bases: The coordinates of V in Q and of W in P, for a slice of the points.
             search: A tolerance and a lowest order, to use only as many of their columns as are needed.
             full_solves: The most points at which to solve the full model, where the reference is unreliable.
+            check_unstable: Whether to do so also for unstable models, whose error is reported as infinite.
         """
         check_memory((len(points), self.rank, stepping.steps), "The states", "Take fewer steps or points.")
         direct = _matrices(self.projected, x0)
@@ -103,8 +105,8 @@ class Estimator:
             if oblique is not None and results.unreliable.any():
                 reference.consider(oblique(points[part]))
                 results = reference.results(*coordinates, search)
-            # An unstable model's error is infinite whatever the reference, unless that is what overflowed.
-            needed = results.unreliable & ~(results.unstable & reference.own_error.isfinite())
+            # A reference that overflowed makes any model seem unstable.
+            needed = results.unreliable & (~results.unstable | reference.own_error.isinf() | check_unstable)
             if checked := needed.nonzero()[:full_solves, 0].tolist():
                 for i in checked:
                     with suppress(SingularError):  # There is no solution, and the estimate stays unreliable.
