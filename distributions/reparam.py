@@ -4,7 +4,6 @@ import pyro
 from pyro.distributions import Delta, Independent, Normal
 from pyro.infer.reparam.reparam import Reparam, ReparamMessage, ReparamResult
 
-from gps_torch.distributions.base import SubspaceDistribution
 from gps_torch.distributions.support import NO_LAPLACE
 from gps_torch.inputs import private_names
 from gps_torch.linalg.autograd import first_order
@@ -15,7 +14,8 @@ class SubspaceReparam(Reparam):
 
     The subspace becomes a deterministic site. This is the only way to infer a
     :class:`LatentSubspaceProcess` or a posterior path, and it is faster than the default wherever the
-    prior is more concentrated than the likelihood. An observed site is left as it is.
+    prior is more concentrated than the likelihood. It also serves the paths of a ``SnapshotGP``. An observed
+    site is left as it is.
 
     ``init_to_value`` on ``name`` is followed for :class:`GrassmannUniform` and
     :class:`LatentSubspaceProcess`. For other distributions Pyro warns, and starts from a draw of the prior.
@@ -35,7 +35,7 @@ class SubspaceReparam(Reparam):
         if msg["is_observed"]:
             return {"fn": msg["fn"], "value": value, "is_observed": True}
         prior, event_dim = private_names.unwrap(self, msg["fn"])
-        if not isinstance(prior, SubspaceDistribution):
+        if not hasattr(prior, "from_standard_normal"):
             raise ValueError(
                 f"SubspaceReparam needs a distribution from gps_torch.distributions, but the site "
                 f"{name!r} has a {type(prior).__name__}. Leave that site out of the config."

@@ -30,6 +30,7 @@ from gps_torch.models.snapshot.bases import (
 )
 from gps_torch.models.snapshot.errors import error_shapes, is_zero, reference_norms, restricted_fit
 from gps_torch.models.snapshot.fields import Fields
+from gps_torch.models.snapshot.paths import FieldPaths, error_correlation
 from gps_torch.models.snapshot.prediction import SnapshotPrediction
 from gps_torch.storage.out_of_core import DaskBasis
 from gps_torch.storage.sensors import Sensors
@@ -130,6 +131,12 @@ class SnapshotGP(CrossValidated, SpannedModel):
     def posterior(self, points: Tensor) -> SnapshotPrediction:
         """The fields at checked points (..., m, d)."""
         return SnapshotPrediction(Trial(self, keep_graph=True).module, points.clone())
+
+    def paths(self, x: Array) -> FieldPaths:
+        """The joint posterior at the points x (m, d), in either mode. Its marginals are ``model(x)``."""
+        with self.lock:
+            points = self.test_points(x)
+            return FieldPaths(self.posterior(points), error_correlation(self, points))
 
     def predictive_uncertainty(self, points: Tensor) -> Tensor:
         """The size of the error, which a field of zero does not inflate as it would a relative one."""
