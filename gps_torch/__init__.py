@@ -4,6 +4,7 @@ from contextlib import suppress
 from importlib import metadata
 
 from gps_torch import baselines, bayes, criteria, distributions, grassmann, kernels, plots, rom
+from gps_torch.analysis import propagate, sensitivity, validate
 from gps_torch.calibration import calibrate
 from gps_torch.comparison import compare_criteria
 from gps_torch.fitting import BoundWarning, fit
@@ -46,7 +47,10 @@ __all__ = [
     "load",
     "plots",
     "pod",
+    "propagate",
     "rom",
     "save",
     "select_next",
+    "sensitivity",
+    "validate",
 ]

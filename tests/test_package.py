@@ -19,7 +19,7 @@ LAYERS = [
     "kernels",
     "models",
     "criteria fitting calibration selection snapshots bayes saving",
-    "rom baselines problems datasets plots comparison demo",
+    "rom baselines problems datasets plots analysis comparison demo",
 ]
 SOURCES = {
     path: Path(*path.relative_to(ROOT).parts[folder == "gps_torch" :])
