@@ -51,5 +51,5 @@ INDEPENDENT_ROWS = 3
 EVIDENCE = 5.0
 """The nats by which noise must win. Simulations are mostly exact, and a nugget would blur them."""
 
-CLEAR_GAIN = 0.95
-"""A later search's kernel must cut the cross-validated error to this fraction, or the gain may be luck."""
+CLEAR_GAIN = 0.99
+"""Cross-validated errors within a percent of each other are a tie, which the earlier search wins."""

@@ -65,7 +65,7 @@ class WarpedKernel(Kernel):
 
     .. math::
         k \propto \frac{e^{-\rho^2 / 2} + \alpha (1 + \sqrt3 \rho) e^{-\sqrt3 \rho}}{1 + \alpha}
-        + \beta \sum_j a_j e^{-g_j^2 / 2 s^2}, \qquad
+        + \beta \sum_j a_j e^{-g_j^2 / 2 s_j^2}, \qquad
         \rho^2 = \sum_j \frac{g_j^2}{\ell_j^2}, \quad a_j = \frac{\ell_j^{-2}}{\sum_i \ell_i^{-2}}
 
     Here :math:`g_j` is the gap between two points in :math:`x_j^{p_j}`, or in :math:`\log x_j` at
@@ -103,7 +103,7 @@ class WarpedKernel(Kernel):
     lengthscale = _positive("lengthscale", "Shape (1, d), as fractions of the warped ranges.")
     roughness = _positive("roughness", "alpha, the weight of the Matern kernel beside the RBF.")
     additive_weight = _positive("additive_weight", "beta, the weight of the effects of single parameters.")
-    additive_lengthscale = _positive("additive_lengthscale", "s, the length-scale of those effects.")
+    additive_lengthscale = _positive("additive_lengthscale", "s, the least length-scale of those effects.")
 
     def __init__(
         self, ard_num_dims: int | None = None, names: Sequence[str] | None = None, **kwargs: Any
@@ -140,6 +140,11 @@ class WarpedKernel(Kernel):
     def power(self, value: Array) -> None:
         self.initialize(raw_power=as_tensor(value, "power").to(self.raw_power))
 
+    @property
+    def effect_lengthscales(self) -> Tensor:
+        """The s_j (d,): s, but at least two gaps between a parameter's levels, which show nothing finer."""
+        return self.additive_lengthscale.hypot(2 / (self.levels - 1).clamp_min(1))
+
     def adapt(self, points: Array, names: Sequence[str] | None = None, keep: bool = False) -> None:
         """Take the box, and the names, from training points (l, d). With ``keep``, an earlier box stays."""
         if keep and self.adapted:
@@ -173,7 +178,7 @@ class WarpedKernel(Kernel):
             columns = rows if second is first else self.warped(second)
         gaps = (rows.unsqueeze(-2) - columns.unsqueeze(-3)).square()
         lengthscale = self.lengthscale[0].expand(gaps.shape[-1])
-        return mixture(gaps, lengthscale, self.roughness, self.additive_weight, self.additive_lengthscale)
+        return mixture(gaps, lengthscale, self.roughness, self.additive_weight, self.effect_lengthscales)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The correlations (..., l, m), or with ``diag`` those of the pairs of rows, (..., l)."""
@@ -185,7 +190,7 @@ class WarpedKernel(Kernel):
 
     def fingerprint(self) -> Tensor:
         """All that its values depend on, as one vector. It is far cheaper to compare than K is."""
-        return torch.cat([getattr(self, name).flatten() for name in (*SETTINGS, *Axis._fields[:4])])
+        return torch.cat([getattr(self, name).flatten() for name in (*SETTINGS, *Axis._fields)])
 
     def warped(self, points: Tensor) -> Tensor:
         """Points (..., d) in the coordinates that the length-scales refer to."""

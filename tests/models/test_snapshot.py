@@ -83,7 +83,7 @@ def test_the_mean_the_deviation_and_the_likelihood_are_those_of_dense_kriging(nu
     variances = torch.cat([kriging(X[o], X[[i]], nugget)[1] for i, o in enumerate(others)])
     squares = residuals.square().sum(1)
     scale = ((squares / variances).mean() + weights**2 @ squares / (weights**2 @ variances)) / 2
-    bound = (scale * noise).sqrt() * math.exp(0.8 * stats.t.ppf(0.9, l - 1))
+    bound = (scale * noise).sqrt() * math.exp(stats.t.ppf(0.9, l - 1))
     close(model(TEST).error(0.9), bound / (weights @ flat).norm(dim=1), rtol=1e-6, atol=0)
     shape = (residuals / residuals.norm(dim=1, keepdim=True)).square().mean(0).sqrt()
     deviation = model(TEST).stddev.flatten(1)

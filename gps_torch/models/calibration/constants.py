@@ -12,8 +12,8 @@ REFIT_EVALUATIONS = 8
 LOCAL_WEIGHT = 0.5
 """The error's size comes half from the nearby runs, which show a hard region, and half from all of them."""
 
-TRANSFER_WIDTH = 0.8
-"""How unsure log(error / nominal) is at test points that lie much nearer the runs than the folds do.
+TRANSFER_WIDTH = 1.0
+"""Where test points lie much nearer the runs than the folds do, error / nominal is unsure by a factor of e.
 
 Folds cannot show this, however many they are, since all of them span the same doubled gap.
 """

@@ -73,7 +73,7 @@ class Calibration:
 
     @classmethod
     def guess(cls, count: int) -> Self:
-        """What is assumed before any fold is run: that ``count`` of them had their nominal errors."""
+        """What is assumed of so many runs before any fold is run: that they had their nominal errors."""
         return cls(torch.ones(count, 3, dtype=torch.float64, device="cpu"))
 
     @cached_property
@@ -84,14 +84,17 @@ class Calibration:
 
     @cached_property
     def width(self) -> float:
-        """The scale of the t distribution."""
-        variance = self._logs.var(ddof=1) * (1 + 1 / len(self._logs))
-        return math.sqrt(variance + (TRANSFER_WIDTH * self.transfer) ** 2)
+        """The deviation of log(error / nominal): the folds', unless carrying it over is less sure."""
+        count = len(self._logs)
+        deviation = self._logs.std(ddof=1) * math.sqrt(1 + 1 / count)
+        student = special.stdtrit(count - 1, LEVEL) / special.ndtri(LEVEL)
+        # A deviation of zero is no measurement, but a guess or too few runs to have folds.
+        return max((deviation or TRANSFER_WIDTH) * student, TRANSFER_WIDTH * self.transfer)
 
     @cached_property
     def bound(self) -> float:
         """The ratio of error to nominal error that is not exceeded with probability :data:`LEVEL`."""
-        return math.exp(self._logs.mean() + self.width * special.stdtrit(len(self._logs) - 1, LEVEL))
+        return math.exp(self._logs.mean() + self.width * special.ndtri(LEVEL))
 
     @cached_property
     def spread(self) -> float:
