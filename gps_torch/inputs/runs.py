@@ -117,6 +117,27 @@ def runs_first(runs: Any, count: int | None, points: Axis | None = None) -> Any:
     return runs.transpose(runs.dims[found[0]], ...) if is_xarray(runs) else runs.T
 
 
+def run_dimension(dataset: Any, count: int, points: Axis, name: str) -> Any:
+    """The dimension of a Dataset along which the runs lie, by the rules of :func:`runs_first`.
+
+    One that is named like the points' index or like runs may have another length, as when runs are absent.
+    """
+    arrays = list(dataset.data_vars.values())
+    axes = {dim: axis for array in arrays for dim, axis in zip(array.dims, layout_of(array), strict=True)}
+    fitting = [dim for dim in axes if dataset.sizes[dim] == count]
+    named = [dim for dim in axes if has_name(points) and dim == points.name]
+    named += [dim for dim in axes if _RUN_NAMES.fullmatch(str(dim))]
+    found = [dim for dim in named if dim in fitting] + [
+        dim for dim in fitting if same_axis(axes[dim], points)
+    ]
+    found += named or sorted(fitting, key=lambda dim: -sum(dim in array.dims for array in arrays))
+    if not found:
+        raise ValueError(
+            f"No dimension of {name} has one entry for each of {count} points: {dict(dataset.sizes)}."
+        )
+    return found[0]
+
+
 def run_axis(x: Any, count: int) -> Axis:
     """The name and the labels of the axis along which the ``count`` points in x lie."""
     if isinstance(x, Axis):
@@ -137,13 +158,21 @@ def match_runs(runs: Any, x: Any, name: str, count: int) -> Any:
         name: What messages call the runs.
         count: The number of points.
     """
-    listed = isinstance(runs, list | tuple) and len(runs) == count and all(map(layout_of, runs))
-    if count < 2 or not (listed or layout_of(runs)):
+    runs, order = run_order(runs, x, name, count)
+    if order is None:
         return runs
+    return runs.iloc[order] if hasattr(runs, "iloc") else [runs[i] for i in order]
+
+
+def run_order(runs: Any, x: Any, name: str, count: int) -> tuple[Any, Any]:
+    """For :func:`match_runs`: the runs with their run axis in front, and their new order or None."""
+    listed = isinstance(runs, list | tuple) and len(runs) == count and all(map(_is_labelled, runs))
+    if count < 2 or not (listed or layout_of(runs)):
+        return runs, None
     points = run_axis(x, count)
     runs = runs if listed else runs_first(runs, count, points)
     if len(runs) != count:
-        return runs  # The caller refuses it.
+        return runs, None  # The caller refuses it.
     order = _order_by_parameters(runs, x)
     if order is None and listed:
         given = _axis_of_items(runs, points.name)
@@ -152,9 +181,11 @@ def match_runs(runs: Any, x: Any, name: str, count: int) -> Any:
         order = given.order(points, f"runs in {name}", "the points") if related else None
     elif order is None:
         order = layout_of(runs)[0].order(points, f"runs in {name}", "the points")
-    if order is None:
-        return runs
-    return runs.iloc[order] if hasattr(runs, "iloc") else [runs[i] for i in order]
+    return runs, order
+
+
+def _is_labelled(run: Any) -> bool:
+    return is_xarray(run) or hasattr(run, "iloc")
 
 
 def _axis_of_items(runs: Any, key: str | None) -> Axis:

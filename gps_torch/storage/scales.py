@@ -1,13 +1,20 @@
 """Rows of very different magnitudes in one array: fill values, and a small variable beside a large one."""
 
+import math
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-FILL_VALUES = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0, 1e20, 9.96921e36)
+from gps_torch.inputs import FILL_ATTRIBUTES
+
+NETCDF_FILL = 9.96921e36
+"""What netCDF leaves in an unwritten cell, also if the file has no ``_FillValue``."""
+
+FILL_VALUES = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0, 1 - 2**31, 1e20, NETCDF_FILL)
 """Conventional marks of missing data. Any other large value counts if it is a million times the rest."""
 
 ROW_TOLERANCE = 1e-3
@@ -36,6 +43,55 @@ def fill_mask(matrix: Tensor) -> Tensor | None:
         else:
             break
     return mask
+
+
+def declared_fill_values(run: Any) -> set[float]:
+    """What marks a missing cell of a DataArray that xarray has not masked.
+
+    These are the values that its attributes name, or else what netCDF leaves in an unwritten integer.
+    """
+    attrs, encoding = getattr(run, "attrs", {}), getattr(run, "encoding", {})
+    values = {float(value) for key in FILL_ATTRIBUTES for value in np.ravel(attrs.get(key, []))}
+    stored = np.dtype(encoding.get("dtype", float))
+    if not values and "_FillValue" not in encoding and stored.kind in "iu" and stored.itemsize > 1:
+        unwritten = np.iinfo(stored).min + 1 if stored.kind == "i" else np.iinfo(stored).max
+        unpacked = np.array(unwritten, run.dtype) * encoding.get("scale_factor", 1) + encoding.get(
+            "add_offset", 0
+        )
+        values.add(float(unpacked))
+    return values
+
+
+def mask_fill_values(table: Tensor, declared: set[float]) -> None:
+    """Set a variable's fill values to NaN, in all its runs (l, n) and in place.
+
+    Besides the ``declared`` ones, a fill value is netCDF's; a conventional mark that is twice as far out as
+    any other value; or one of 1e20 or more that is a million times the rest, and is not alone.
+    """
+    for row in table:
+        for value in (*declared, NETCDF_FILL):
+            row.masked_fill_((row - value).abs() <= (1e-6 * value if value == NETCDF_FILL else 0), torch.nan)
+    while marks := [value for value in _ends(table) if _is_fill(table, value)]:
+        for row in table:
+            row.masked_fill_(row == marks[0], torch.nan)
+
+
+def _ends(table: Tensor, without: float = math.nan) -> tuple[float, float]:
+    """The least and the greatest of zero and the finite values."""
+    ends = [torch.stack(row.masked_fill(row == without, 0).nan_to_num(0, 0, 0).aminmax()) for row in table]
+    low, high = torch.stack(ends).aminmax()
+    return min(float(low), 0.0), max(float(high), 0.0)
+
+
+def _is_fill(table: Tensor, value: float) -> bool:
+    conventional, huge = np.isclose(value, FILL_VALUES, rtol=1e-6, atol=0).any(), abs(value) > 0.999e20
+    if not (conventional or huge):
+        return False
+    rest = _ends(table, value)
+    if not huge:
+        return max(end / value for end in rest) < 0.5
+    repeated = conventional or sum(int((row == value).sum()) for row in table) > 1
+    return bool(repeated and 0 < max(map(abs, rest)) < 1e-6 * abs(value))
 
 
 def warn_of_fill(value: float, name: str, consequence: str) -> None:

@@ -1,5 +1,6 @@
 """Chosen rows of a global basis, or linear sensors of it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Aligner, Axis, as_sparse, as_tensor, is_operator, layout_of, shape_of
+from gps_torch.inputs import Aligner, Axis, Layout, as_sparse, as_tensor, is_operator, layout_of, shape_of
 from gps_torch.linalg.dense import chunks
 from gps_torch.storage.basis import DenseBasis
+
+_CPU = torch.device("cpu")
 
 
 class Sensors(DenseBasis):
@@ -27,12 +30,110 @@ class Sensors(DenseBasis):
 
     def aligned(self, readings: Any, name: str, times: Tensor | None = None) -> Any:
         """Labelled readings (s, t) or (s,), in the order of the sensors and of the times that were read."""
-        if len(given := layout_of(readings)) not in (1, 2):
-            return readings
-        layout = [*self.layout, Axis()][: len(given)]
-        if times is not None and len(layout) == 2 and (labels := layout[1].labels) is not None:
-            layout[1] = Axis(layout[1].name, labels[times.cpu().numpy()], layout[1].default)
-        return Aligner(tuple(layout))(readings, name)
+        return _aligned(readings, name, self.layout, times)
+
+
+class GridSensors:
+    """Chosen cells of a variable's grid, or linear sensors of it, as ``prediction[name].at`` takes them.
+
+    Args:
+        shape: That of the grid.
+        layout: Its labelled axes, which labelled flags or a labelled matrix are aligned to.
+        rows: The sensors.
+        times: Positions along the last axis, to which ``rows`` then does not refer.
+        by_rows: Whether a grid (n, t) is read at all times by default, as a plain array's is.
+
+    Attributes:
+        matrix: Sparse, with a row for each reading and a column for each cell.
+        shape: That of the readings.
+        are_cells: Whether each reading is a single cell.
+    """
+
+    def __init__(self, shape: tuple[int, ...], layout: Layout, rows: Any, times: Any, by_rows: bool) -> None:
+        if times is not None and len(shape) < 2:
+            raise ValueError(f"A variable of shape {shape} has no axis of times. Leave times= out.")
+        timed = times is not None or (by_rows and len(shape) == 2 and not isinstance(rows, tuple))
+        space, self._times = shape[:-1] if timed else shape, None
+        n, given = math.prod(space), layout_of(rows)
+        if given and np.asarray(rows).dtype == bool:
+            rows, given = Aligner(layout[: len(space)], matrices=False)(rows, "rows") > 0, ()
+        elif len(given) == 2 and len(space) == 1:
+            align = Aligner((Axis(), layout[0] if layout else Axis()), matrices=False)
+            rows, given = align(rows, "rows"), align.layout
+        cells = _cells(rows, space)
+        self.are_cells = cells is not None
+        self._layout: Layout = (given[0] if given else Axis(),)
+        if cells is not None:
+            entries = np.ones(cells.size), (np.arange(cells.size), cells.ravel())
+            self.matrix, self.shape = scipy.sparse.csr_array(entries, (cells.size, n)), cells.shape
+        else:
+            self.matrix = as_sparse(rows, "rows")
+            self.shape = self.matrix.shape[:1]
+            self.matrix.eliminate_zeros()
+            if self.matrix.shape[1] != n:
+                raise ValueError(
+                    f"rows must list cells of a grid of shape {space}, or be a matrix (s, {n}) with one "
+                    f"sensor per row; got shape {self.matrix.shape}."
+                )
+        if timed:
+            self._times = as_indices(slice(None) if times is None else times, "times", shape[-1], _CPU)
+            chosen = scipy.sparse.eye_array(shape[-1], format="csr")[self._times.numpy() % shape[-1]]
+            self.matrix = scipy.sparse.kron(self.matrix, chosen, format="coo").tocsr()
+            self.matrix.eliminate_zeros()
+            self.shape, self._layout = (*self.shape, len(self._times)), (*self._layout, *layout[-1:])
+
+    def read(self, values: Tensor) -> Tensor:
+        """The flat readings of one flat field."""
+        return torch.as_tensor(self.matrix @ values.cpu().numpy(), device=values.device)
+
+    def any(self, flags: Tensor) -> Tensor:
+        """For flags (l, n) of the cells, whether each reading involves a flagged cell."""
+        cells = np.unique(self.matrix.indices)
+        chosen = flags[:, torch.as_tensor(cells, device=flags.device)].cpu().numpy()
+        return torch.as_tensor(chosen @ abs(self.matrix[:, cells]).T > 0, device=flags.device)
+
+    def aligned(self, readings: Any, name: str) -> Any:
+        """Labelled readings, in the order of the sensors and of the times that were read."""
+        return (
+            _aligned(readings, name, self._layout, self._times)
+            if len(self.shape) == len(self._layout)
+            else readings
+        )
+
+
+def _cells(rows: Any, shape: tuple[int, ...]) -> Any:
+    """The positions in the flattened grid that ``rows`` names, or None if it is a matrix of sensors."""
+    n = math.prod(shape)
+    if (
+        is_operator(rows)
+        or scipy.sparse.issparse(rows)
+        or getattr(rows, "layout", torch.strided) != torch.strided
+    ):
+        return None
+    if not isinstance(rows, tuple | slice):
+        rows = rows.detach().cpu().numpy() if isinstance(rows, Tensor) else np.asarray(rows)
+        if rows.dtype == bool and rows.shape == shape:
+            rows = rows.ravel()
+        elif rows.ndim == 2 and rows.dtype.kind in "iu" and rows.shape[1] == len(shape) != n:
+            rows = tuple(rows.T)
+        elif rows.ndim > 1:
+            return None
+    if not isinstance(rows, tuple) or len(shape) == 1 < len(rows):
+        return as_indices(rows, "rows", n, _CPU).numpy() % n
+    try:
+        index = tuple(part.cpu().numpy() if isinstance(part, Tensor) else part for part in rows)
+        return np.atleast_1d(np.arange(n).reshape(shape)[index])
+    except IndexError as error:
+        raise ValueError(f"rows is no index of a grid of shape {shape}: {error}.") from error
+
+
+def _aligned(readings: Any, name: str, layout: Layout, times: Tensor | None) -> Any:
+    if len(given := layout_of(readings)) not in (1, 2):
+        return readings
+    axes = [*layout, Axis()][: len(given)]
+    if times is not None and len(axes) == 2 and (labels := axes[1].labels) is not None:
+        axes[1] = Axis(axes[1].name, labels[times.cpu().numpy()], axes[1].default)
+    return Aligner(tuple(axes))(readings, name)
 
 
 def sensors_of(basis: DenseBasis, rows: Any) -> Sensors:

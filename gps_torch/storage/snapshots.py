@@ -19,6 +19,7 @@ from gps_torch.inputs import (
     as_real,
     as_sparse,
     as_tensor,
+    is_xarray,
     layout_of,
     loaded,
     split_runs,
@@ -28,7 +29,7 @@ from gps_torch.storage.basis import DenseBasis
 from gps_torch.storage.compression import GrowingBasis
 from gps_torch.storage.out_of_core import fetched, is_out_of_core
 from gps_torch.storage.pod import warn_if_wide
-from gps_torch.storage.scales import RowScales, fill_mask, warn_of_fill
+from gps_torch.storage.scales import RowScales, declared_fill_values, fill_mask, warn_of_fill
 
 Snapshots = Array | Iterable[Array]
 
@@ -42,6 +43,10 @@ _FILL_AS_DATA = (
     "It is not confined to the same rows in every run and at all times, or product couples those rows to "
     "others. So it is taken as data, and may swamp the fit and the other rows."
 )
+
+
+class Incomplete(Exception):
+    """The runs have missing cells, so they must be read as a named variable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,7 @@ class TrainingSnapshots:
     tolerance: float | None
     lost: float
     on_disk: bool = False
+    centred = has_gaps = False  # Only named variables are deviations from their mean, or have NaN in root.
 
     @classmethod
     def read(
@@ -76,22 +82,25 @@ class TrainingSnapshots:
         tolerance: float | None,
         old: Self | None = None,
         layout: Layout = (),
+        complete: bool = False,
     ) -> Self:
         """Check and compress the snapshots of ``count`` points, one at a time, after any ``old`` ones.
 
-        Snapshots that have the labels of an earlier ``layout`` are put in its order.
+        Snapshots that have the labels of an earlier ``layout`` are put in its order. With ``complete``, a
+        missing or a fill value raises :class:`Incomplete`.
         """
         if isinstance(snapshots, cls) and old is None:  # The train_targets of a model that is on disk.
             return snapshots
         tolerance, lost = _checked_tolerance(tolerance), 0.0
-        align = Aligner(old.basis.layout) if old else Aligner(layout, provisional=True)
+        align = Aligner(old.basis.layout if old else layout, matrices=False, provisional=old is None)
         blocks: list[Tensor] = []
         fill_value = None
-        for matrix, lazy in _matrices(snapshots, name, count, old.shape if old else None, align):
+        for matrix, lazy in _matrices(snapshots, name, count, old.shape if old else None, align, complete):
             n, steady = len(matrix), matrix.dim() == 1
             device = old.coordinates.device if old else matrix.device
             matrix = matrix.reshape(n, -1).cpu()
-            mask = fill_mask(matrix)
+            if (mask := fill_mask(matrix)) is not None and complete:
+                raise Incomplete
             values = matrix if mask is None else matrix.masked_fill(mask, 0)
             if not blocks:
                 product = _checked_product(product, n, align.layout)
@@ -169,7 +178,9 @@ class TrainingSnapshots:
             return
         rows, allowed = slice(None, None, max(1, self.basis.n // 64)), max(1e-4, 100 * self.lost)
         own = self.basis.matrix[rows] @ self.coordinates / self.unit
-        matrices = _matrices(snapshots, name, len(own), self.shape, Aligner(self.basis.layout))
+        matrices = _matrices(
+            snapshots, name, len(own), self.shape, Aligner(self.basis.layout, matrices=False)
+        )
         given = torch.stack([matrix[rows].to(own) for matrix, _ in matrices]).view(own.shape) / self.unit
         data = ~self.basis.matrix[rows, : self.basis.fill_rank].any(-1)
         if (given - own)[:, data].norm() > allowed * own[:, data].norm():
@@ -200,7 +211,12 @@ def _is_constant_and_apart(basis: Tensor, coordinates: Tensor) -> bool:
 
 
 def _matrices(
-    snapshots: Any, name: str, count: int, shape: tuple[int, ...] | None, align: Aligner
+    snapshots: Any,
+    name: str,
+    count: int,
+    shape: tuple[int, ...] | None,
+    align: Aligner,
+    complete: bool = False,
 ) -> Iterator[tuple[Tensor, bool]]:
     """Each point's checked snapshots in their own precision, and whether they came from out of core."""
     found = 0
@@ -209,6 +225,10 @@ def _matrices(
         if found > count:
             raise ValueError(f"{name} has more than {count} items for {count} points; give one per point.")
         matrix = as_constant(as_real(align(item, label, fetched(data)), label), name)
+        if complete and (
+            matrix.isnan().any() or any((matrix == v).any() for v in declared_fill_values(item))
+        ):
+            raise Incomplete
         as_tensor(matrix, label)
         if matrix.dim() not in (1, 2) or matrix.numel() == 0:
             raise ValueError(
@@ -217,7 +237,8 @@ def _matrices(
             )
         if shape is None:
             shape = tuple(matrix.shape)
-            warn_if_wide(shape, label)
+            if not is_xarray(item):  # A DataArray's axes are a grid. Their order matters only to bases.
+                warn_if_wide(shape, label)
         if matrix.shape != shape:
             fix = (
                 "Interpolate all runs to the same times, or cut them to the shortest. For bases alone, "

@@ -113,30 +113,45 @@ class CrossValidated(Model):
         return best
 
     def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
-        """The widest :class:`Calibration` of the families of folds that are as hard as the test points."""
+        """The :class:`Calibration` of its :meth:`held_out_errors`."""
+        (found,) = self.calibrations(refit, lambda fold, indices: [fold.held_out_errors(indices)])
+        return {"error_scale": found}
+
+    def calibrations(
+        self, refit: Callable[..., Self], errors: Callable[[Self, Tensor], list[Tensor]]
+    ) -> list[Calibration | None]:
+        """For each kind of error, the widest of the families of folds that are as hard as the test points.
+
+        All kinds come from the same folds. ``errors(fold, indices)`` gives the :meth:`held_out_errors` of
+        each. It may leave runs out, and a kind that is left with fewer than two has no calibration.
+        """
         self.check_folds()
         if len(self.used) <= FEWEST_POINTS:
-            return {"error_scale": self._from_few_points()}
+            # Folds of one or two points have no nominal error, so each is taken to have erred as expected.
+            rows = [errors(self.fold(held), self.used[held]) for held in interleaved(self.used_points)]
+            tables = [torch.cat(kind).cpu()[:, [0, 0, 2]] + 1e-300 for kind in zip(*rows, strict=True)]
+            return [Calibration(table) if len(table) > 1 else None for table in tables]
         kriging, plan = self.cached_kriging(), self.present_plan()
         typical = self._log_deviations(self.typical_points, kriging).median()
-        found: list[tuple[float, Calibration]] = []
+        found: list[tuple[float, list[Tensor]]] = []
         # Without a whole level, a fold cannot tell that parameter's length-scale, so it is not fitted again.
         for family in (interleaved(self.used_points), *self.level_folds):
             rows, logs = [], []
             for held in family:
                 fold, indices = self.fold(held), self.used[held]
                 fold = fold if found else refit(fold, plan, REFIT_EVALUATIONS)
-                rows.append(fold.held_out_errors(indices))
                 logs.append(fold._log_deviations(self.train_inputs[0][indices], fold.cached_kriging()))
-            gap = float(torch.cat(logs).mean() - typical)
-            found.append((gap, Calibration(torch.cat(rows).cpu(), 1 - math.exp(-abs(gap)))))
+                rows.append(errors(fold, indices))
+            tables = [torch.cat(kind).cpu() for kind in zip(*rows, strict=True)]
+            found.append((float(torch.cat(logs).mean() - typical), tables))
         least = min(0.0, max(gap for gap, _ in found))
-        return {"error_scale": max((one for gap, one in found if gap >= least), key=lambda one: one.bound)}
-
-    def _from_few_points(self) -> Calibration:
-        """Folds of one or two points have no nominal error, so each is taken to have erred as expected."""
-        table = self._errors(interleaved(self.used_points)).cpu()
-        return Calibration(torch.stack([table[:, 0], table[:, 0], table[:, 2]], -1) + 1e-300)
+        hard = [
+            [Calibration(table, 1 - math.exp(-abs(gap))) for table in tables]
+            for gap, tables in found
+            if gap >= least
+        ]
+        usable = ([one for one in kind if len(one.table) > 1] for kind in zip(*hard, strict=True))
+        return [max(kind, key=lambda one: one.bound, default=None) for kind in usable]
 
     def _errors(self, family: Family) -> Tensor:
         return torch.cat([self.fold(held).held_out_errors(self.used[held]) for held in family])

@@ -38,7 +38,8 @@ def error_shapes(kriging: Kriging, root: Tensor, levels: list[Family]) -> Tensor
 
 def unseen_fraction(kriging: Kriging, root: Tensor) -> Tensor:
     """The fraction of a fold's error that no combination of the other points' snapshots could mend."""
-    left, values, _ = torch.linalg.svd(torch.nn.functional.pad(root, (0, len(root) - root.shape[1])))
+    padded = torch.nn.functional.pad(root, (0, max(0, len(root) - root.shape[1])))
+    left, values, _ = torch.linalg.svd(padded, full_matrices=False)
     distances = 1 / length(left / values.clamp_min(ROUNDING))
     return length((distances / length(kriging.residual_weights() @ root)).clamp_max(1)) / len(root) ** 0.5
 

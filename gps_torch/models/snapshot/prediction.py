@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from gps_torch.inputs import Array, as_level, as_number, check_count, check_memory
+from gps_torch.inputs import UNNAMED, Array, Grid, as_level, as_number, check_count, check_memory
 from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import length, map_chunks, side_by_side
 from gps_torch.models.calibration.constants import MARGIN, SHIFT_WEIGHT
@@ -19,7 +19,9 @@ from gps_torch.models.core.kriging import ROUNDING
 from gps_torch.models.snapshot.bases import SecondMoment, missed, missed_fractions, principal_mixtures
 from gps_torch.models.snapshot.errors import error_shapes, is_zero, unseen_fraction
 from gps_torch.models.snapshot.fields import Fields
+from gps_torch.models.snapshot.labelled import parameter_values, to_xarray
 from gps_torch.models.snapshot.sensor_likelihood import Readings, as_mask, as_noise
+from gps_torch.storage.pod import warn_if_wide
 from gps_torch.storage.sensors import as_indices
 
 ERROR_WEIGHT = 0.5
@@ -71,8 +73,32 @@ class SnapshotPrediction(Fields):
         is relative to the predicted norm, so one that nears 1 says only that the prediction is of no use.
         At a training run that is zero, it is relative to the runs' mean norm.
         """
-        bound = self.size * self._model.error_distribution.quantile(as_level(level))
-        return bound / self._reference + self._data.lost
+        return self.size * self.error_quantile(as_level(level)) / self._reference + self._data.lost
+
+    def error_quantile(self, level: float) -> float:
+        """That of the error's norm, over its :attr:`size`."""
+        return self._model.error_distribution.quantile(level)
+
+    def __getitem__(self, name: str) -> "SnapshotPrediction":
+        """This prediction, under the name of the DataArray that the runs came in."""
+        if (grid := self._model.grid) is None or name != grid.name:
+            own = "one plain array" if grid is None else f"only {grid.name!r}"
+            raise KeyError(f"There is no variable {name!r}: the model was given {own}.")
+        return self
+
+    __iter__ = None  # Python would otherwise iterate by asking for the items 0, 1, ...
+
+    def to_xarray(self, level: float | None = None) -> Any:
+        """The mean as a DataArray, with any coordinates and units that the runs came with.
+
+        Args:
+            level: If given, the result is a Dataset that also has ``<name>_stddev``, and the interval at
+                this level as ``<name>_lower`` and ``<name>_upper``.
+        """
+        model, whole = self._model, self._rows is self._data.basis
+        grid = model.grid if whole and model.grid else Grid(UNNAMED, tuple(self.event_shape))
+        parameters = parameter_values(model.parameter_names, self._points)
+        return to_xarray([(grid, self)], model.container, parameters, level)
 
     def basis(self, k: int | None = None, *, tolerance: float | None = None) -> Tensor:
         """Bases (m, n, k) for the fields at all times, orthonormal in the model's ``product``.
@@ -85,6 +111,8 @@ class SnapshotPrediction(Fields):
         """
         if (k is None) == (tolerance is None):
             raise ValueError("Give either the order, as basis(10), or basis(tolerance=1e-4).")
+        if self._data.basis.layout:  # Labelled runs got no such warning when they were read.
+            warn_if_wide(self._data.shape, "A run")
         return self._rows.lift(self.basis_coordinates(self.order(tolerance) if k is None else k))
 
     def basis_coordinates(self, k: int) -> Tensor:
@@ -184,7 +212,7 @@ class SnapshotPrediction(Fields):
             times: The indices of the times that were read. By default, all.
             mask: False where a reading is missing, in the shape of the readings. Those may be NaN.
         """
-        part, unit, coordinates = self.at(rows), self._data.unit, self._coordinates
+        part, coordinates = self.at(rows), self._coordinates
         if times is not None:
             if self._data.steady:
                 raise ValueError("These fields are steady, so they have no times. Leave times= out.")
@@ -192,7 +220,29 @@ class SnapshotPrediction(Fields):
             coordinates = coordinates[..., times]
         align = partial(part._rows.aligned, times=times)  # type: ignore[attr-defined]
         table = part._rows.lift(coordinates)
-        event_shape, table = table.shape[1 : 2 if self._data.steady else 3], table.flatten(1)
+        return self.readings(
+            table.flatten(1), table.shape[1 : 2 if self._data.steady else 3], noise, mask, align
+        )
+
+    def readings(
+        self,
+        table: Tensor,
+        event_shape: torch.Size,
+        noise: Array,
+        mask: Array | None,
+        align: Callable[[Any, str], Any],
+        *,
+        mean: Tensor | None = None,
+        gain: Tensor | None = None,
+        extra: Tensor | None = None,
+        wrap: Callable[[Fields], Fields] = lambda fields: fields,
+    ) -> Readings:
+        """:meth:`observe`, given what the sensors read in the training runs, as a ``table`` (l, N).
+
+        A named variable gives its own ``mean`` (m, N), the derivative ``gain`` of that in the table's
+        values, any ``extra`` deviation that gaps add to those, and how to ``wrap`` the fields given readings.
+        """
+        unit = self._data.unit
         model, seen = self._model, as_mask(align(mask, "mask"), event_shape, self.batch_shape, table)
         shape = (*self.batch_shape, len(self.shapes) + self._points.shape[-1], table.shape[-1])
         check_memory(shape, "The error's shapes at the sensors", "Pass fewer test points.", table.device, 3)
@@ -209,9 +259,13 @@ class SnapshotPrediction(Fields):
         own = unit * typical * length(residuals.mT / unit)
         rounding = max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5
         noise = as_noise(align(noise, "noise"), event_shape[0], self.batch_shape).to(table.device)
-        scale = (unit * rounding).view(event_shape[0], -1).hypot(noise.unsqueeze(-1)).flatten(-2)
-        fields, ratio = partial(self._given_shifts, shifts), self.size[..., None, None] / size
-        return Readings(self.weights @ table, factor, scale, seen, event_shape, fields, ratio, align, own)
+        own, rounding = own if extra is None else own.hypot(extra), unit * rounding
+        if gain is not None:
+            factor, own, rounding = gain.unsqueeze(-2) * factor, gain * own, gain * rounding
+        scale = rounding.unflatten(-1, (event_shape[0], -1)).hypot(noise.unsqueeze(-1)).flatten(-2)
+        fields, ratio = partial(self._given_shifts, shifts, wrap), self.size[..., None, None] / size
+        mean = self.weights @ table if mean is None else mean
+        return Readings(mean, factor, scale, seen, event_shape, fields, ratio, align, own)
 
     def _derivatives(self) -> Tensor:
         """The weights (m, d, l) of the mean's derivative in each parameter, as fields of norm one."""
@@ -226,8 +280,11 @@ class SnapshotPrediction(Fields):
         # A parameter that has no effect has no direction either.
         return differences / changes.hypot(1e-3 * self.size.unsqueeze(-1)).unsqueeze(-1)
 
-    def _given_shifts(self, shifts: Tensor, mean: Tensor, root: Tensor) -> Fields:
-        return self._given(torch.cat([self.shapes.expand(*self.batch_shape, -1, -1), shifts], -2), mean, root)
+    def _given_shifts(
+        self, shifts: Tensor, wrap: Callable[[Fields], Fields], mean: Tensor, root: Tensor
+    ) -> Fields:
+        shapes = torch.cat([self.shapes.expand(*self.batch_shape, -1, -1), shifts], -2)
+        return wrap(self._given(shapes, mean, root))
 
     def _given(self, shapes: Tensor, mean: Tensor, root: Tensor) -> Fields:
         """The fields, if the multiples of the shapes have this mean and this root of a covariance."""
