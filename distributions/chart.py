@@ -55,17 +55,23 @@ class Spread(NamedTuple):
         Such draws would pile up at right angles to M as the scale grows. So T stops at the uniform
         distribution's size, and as it gets there D turns isotropic, and the weight w_2 grows.
         """
-        mean, k = orthonormal_factor(centre), int(centre.shape[-1])  # A trace would make it a tensor.
+        mean = orthonormal_factor(centre)
+        outside = (factor.square().sum() - (mean.mT @ factor).square().sum((-2, -1))).clamp_min(0)
+        return cls.of(mean, centre.mT @ mean, scale, outside, tail, n)
+
+    @classmethod
+    def of(cls, mean: Tensor, overlap: Tensor, scale: Tensor, outside: Tensor, tail: Tensor, n: int) -> Self:
+        """The same, from U, M'U (..., k, k), and the squared length (...) of the part of F outside U."""
+        k = int(mean.shape[-1])  # A trace would make it a tensor.
         angles = min(k, int(n) - k)
         # The logarithms of the tangents then have the uniform distribution's mean, and its tail.
         log_gram = sum(digamma(j / 2) + math.log(2) for j in range(1, angles + 1))
         least = math.exp((log_gram / 2 + LOG_MEDIAN - LOG_MEAN) / angles) / (n - k) ** 0.5
         # A QR, since the sum of the two Gram matrices would square the condition number of M.
-        stacked = stack_rows(centre.mT @ mean / scale[..., None, None], least * identity_like(centre))
+        stacked = stack_rows(overlap / scale[..., None, None], least * identity_like(mean))
         root = orthonormal_factor(stacked).mT @ stacked
         parts = torch.linalg.solve_triangular(root, stacked, upper=True, left=False).unflatten(-2, (2, k))
         weights = parts.square().sum((-2, -1)) / k + torch.finfo(root.dtype).tiny ** 0.5
-        outside = (factor.square().sum() - (mean.mT @ factor).square().sum((-2, -1))).clamp_min(0)
         along = weights[..., 0] * (outside + ISOTROPIC_FRACTION / (1 - ISOTROPIC_FRACTION)).rsqrt()
         isotropic = ((1 - along.square() * outside) / (n - k)).sqrt()
         tails = torch.stack([tail, torch.full_like(tail, angles**-2)]).expand_as(weights)
@@ -88,6 +94,11 @@ class Spread(NamedTuple):
         error = self.along[..., None, None] * along + self.isotropic[..., None, None] * isotropic
         scaled = stretch(g, self.log_weights, self.tails)[..., None, None] * self.columns()
         return mean + (error - mean @ (mean.mT @ error)) @ scaled
+
+
+def unit_factor(factor: Tensor) -> Tensor:
+    """F at length 1, unless it is zero."""
+    return factor * (factor.square().sum() + torch.finfo(factor.dtype).tiny ** 0.5).rsqrt()
 
 
 def half_normal(z: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.distributions.base import ByMember, SubspaceDistribution, as_levels, as_parameter
-from gps_torch.distributions.chart import Distances, Spread, half_normal, log_density
+from gps_torch.distributions.chart import Distances, Spread, half_normal, log_density, unit_factor
 from gps_torch.distributions.process import NO_PATH_DENSITY, covariance_root, mix_points
 from gps_torch.distributions.radius import compact_normals
 from gps_torch.distributions.support import subspace_paths
@@ -92,7 +92,7 @@ class PerturbedSubspace(SubspaceDistribution):
 
     def _spread(self) -> tuple[Spread, Tensor]:
         scale, factor, tail = self._arguments()
-        factor = factor * (factor.square().sum() + torch.finfo(factor.dtype).tiny ** 0.5).rsqrt()
+        factor = unit_factor(factor)
         return Spread.about(self.centre, scale, factor, tail, self.n), factor
 
     @property
@@ -124,7 +124,7 @@ class PerturbedSubspace(SubspaceDistribution):
 
     @property
     def variance(self) -> Tensor:
-        """The expected squared geodesic distance from the mean, shape (...), found as :meth:`radius` is."""
+        """The expected squared geodesic distance from the mean, shape (...), from repeatable draws."""
         return self._batched(
             self._summary(lambda sample: sample.square().mean(-1, keepdim=True), None)[..., 0]
         )
@@ -160,7 +160,7 @@ class PerturbedSubspace(SubspaceDistribution):
         draws = max(1280, 8192 // k) if draws is None else check_count(draws, "draws", 2, MOST_DRAWS)
         count = min(draws, max(FEWEST_DIRECTIONS, min(draws // k, 8 * draws // k**2)))
         check_memory((count, r + self._width + k, k), "The draws", "Use fewer.", self._like.device, 4)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (self._moves or transformed(self.centre))):
+        with self._gradient_of_radii():
             (spread, factor), generator = self._spread(), np.random.default_rng(0)
             along = factor @ self._fixed(generator.standard_normal((count, self._width, k)))
             distances = Distances(along, self._fixed(compact_normals(generator, count, self.n, k, r)), draws)
@@ -169,6 +169,9 @@ class PerturbedSubspace(SubspaceDistribution):
                 lambda i: function(distances(Spread(*(part[i] for part in flat)))), members, 4 * k * draws
             )
         return result.reshape(*spread.along.shape, -1)
+
+    def _gradient_of_radii(self) -> torch.set_grad_enabled:
+        return torch.set_grad_enabled(torch.is_grad_enabled() and (self._moves or transformed(self.centre)))
 
     def _fixed(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, dtype=self._like.dtype, device=self._like.device)

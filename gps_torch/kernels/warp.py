@@ -1,6 +1,6 @@
 """The warp of each parameter, and what the design tells of it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -17,22 +17,46 @@ CLEAR_EVIDENCE = 2.0
 """The nats by which a design must favour another origin for the logarithm than zero."""
 
 
-def warp(unit: Tensor, spread: Tensor, power: Tensor, least: Tensor | float = 0.0) -> Tensor:
+class Warp(NamedTuple):
     """The Box-Cox transform of 1 + spread * unit, scaled so that [least, 1] has length 1.
 
     It is odd, in case ``least`` is negative. Beyond that interval it continues as its tangent. Where that
     is flat, it bends towards a slope of 1, so that a point far outside is far from the data at any power.
+
+    It holds all that does not depend on the points. Even 1 is a tensor, since at a single point
+    converting a Python number takes as long as the operation itself.
     """
-    inside = unit.clamp_max(1).clamp_min(least)
-    beyond = (unit - inside).clamp(-WIDEST_SPREAD, WIDEST_SPREAD)
-    # Stepping off the removable singularity at 0 keeps the derivative in the power. A branch would lose it.
-    power = torch.where(power.abs() < 1e-8, power + 2e-8, power)
-    sign = torch.where(inside < 0, -1, 1)
-    logs = torch.log1p(spread * sign * inside)
-    total = torch.expm1(power * torch.log1p(spread)) + torch.expm1(power * torch.log1p(-spread * least))
-    slope = power * spread * torch.exp((power - 1) * logs) / total
-    bend = (1 - slope).square() / (1 + slope.square()) * (1 - 1 / (1 + beyond.square()))
-    return sign * torch.expm1(power * logs) / total + beyond * (slope + bend)
+
+    one: Tensor
+    least: Tensor
+    spread: Tensor
+    power: Tensor
+    total: Tensor
+    first_slope: Tensor
+    slope_power: Tensor
+
+    @classmethod
+    def of(cls, spread: Tensor, power: Tensor, least: Tensor | float = 0.0) -> Self:
+        """The warp that has these parameters."""
+        # Stepping off the removable singularity at 0 keeps the derivative in the power. A branch would not.
+        power, one = torch.where(power.abs() < 1e-8, power + 2e-8, power), spread.new_ones(())
+        total = torch.expm1(power * torch.log1p(spread)) + torch.expm1(power * torch.log1p(-spread * least))
+        return cls(one, least * one, spread, power, total, power * spread / total, power - one)
+
+    def __call__(self, unit: Tensor) -> Tensor:
+        one, inside = self.one, unit.clamp(self.least, self.one)
+        beyond, sign = (unit - inside).clamp(-WIDEST_SPREAD, WIDEST_SPREAD), one.copysign(inside.detach())
+        logs = torch.log1p(self.spread * sign * inside)
+        slope = self.first_slope * torch.exp(self.slope_power * logs)
+        # The bend is (1 - slope)^2 / (1 + slope^2), times beyond^2 / (1 + beyond^2).
+        lag = (one - slope) * beyond
+        slope = slope.addcdiv(lag * lag, one.addcmul(slope, slope) * one.addcmul(beyond, beyond))
+        return (beyond * slope).addcdiv(sign * torch.expm1(self.power * logs), self.total)
+
+
+def warp(unit: Tensor, spread: Tensor, power: Tensor, least: Tensor | float = 0.0) -> Tensor:
+    """Apply the :class:`Warp` that has these parameters."""
+    return Warp.of(spread, power, least)(unit)
 
 
 class Axis(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from gpytorch.constraints import Positive
@@ -29,19 +29,29 @@ NO_ADDITIVE_TERM = {
 """The weakest and smoothest additive term that the bounds allow."""
 
 
-def mixture(
-    gaps: Tensor, lengthscale: Tensor, roughness: Tensor, weight: Tensor, additive_lengthscale: Tensor
-) -> Tensor:
-    """The kernel (...) at squared gaps (..., d) between warped points, for length-scales (d,)."""
-    relevance = lengthscale**-2
-    squared = gaps @ relevance
-    # The root has no derivative at 0, so the series stands in there. It is exact to rounding.
-    near = squared < 1e-12
-    root = (3 * torch.where(near, 1.0, squared)).sqrt()
-    matern = torch.where(near, 1 - 1.5 * squared, (1 + root) * torch.exp(-root))
-    joint = torch.lerp(torch.exp(-squared / 2), matern, roughness / (1 + roughness))
-    additive = torch.exp(gaps * (-0.5 / additive_lengthscale**2)) @ (relevance / relevance.sum())
-    return torch.lerp(joint, additive, weight / (1 + weight))
+class Mixture(NamedTuple):
+    """The kernel (...) as a function of squared gaps (..., d) between warped points.
+
+    As a ``Warp`` does, it holds all that does not depend on the points.
+    """
+
+    one: Tensor
+    minus_six: Tensor
+    nearly_zero: Tensor
+    half_relevance: Tensor
+    matern_weight: Tensor
+    additive_rate: Tensor
+    importance: Tensor
+    additive_weight: Tensor
+
+    def __call__(self, gaps: Tensor) -> Tensor:
+        one, exponent = self.one, gaps @ self.half_relevance  # -rho^2 / 2
+        # The root has no derivative at 0, so the series stands in there. It is exact to rounding.
+        near = exponent > self.nearly_zero
+        root = torch.where(near, one, exponent * self.minus_six).sqrt()
+        matern = torch.where(near, one.add(exponent, alpha=3), (one + root) * torch.exp(-root))
+        joint = torch.lerp(exponent.exp(), matern, self.matern_weight)
+        return torch.lerp(joint, torch.exp(gaps * self.additive_rate) @ self.importance, self.additive_weight)
 
 
 def _positive(name: str, doc: str) -> Any:
@@ -177,8 +187,22 @@ class WarpedKernel(Kernel):
             rows = self.warped(first)
             columns = rows if second is first else self.warped(second)
         gaps = (rows.unsqueeze(-2) - columns.unsqueeze(-3)).square()
-        lengthscale = self.lengthscale[0].expand(gaps.shape[-1])
-        return mixture(gaps, lengthscale, self.roughness, self.additive_weight, self.effect_lengthscales)
+        return self.mixture(gaps.shape[-1])(gaps)
+
+    def mixture(self, d: int) -> Mixture:
+        """The kernel as a function of the squared gaps in d warped parameters."""
+        relevance = self.lengthscale[0].expand(d) ** -2
+        roughness, weight = self.roughness, self.additive_weight
+        return Mixture(
+            one=relevance.new_ones(()),
+            minus_six=relevance.new_full((), -6.0),
+            nearly_zero=relevance.new_full((), -5e-13),
+            half_relevance=-relevance / 2,
+            matern_weight=roughness / (1 + roughness),
+            additive_rate=-0.5 / self.effect_lengthscales**2,
+            importance=relevance / relevance.sum(),
+            additive_weight=weight / (1 + weight),
+        )
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The correlations (..., l, m), or with ``diag`` those of the pairs of rows, (..., l)."""

@@ -42,7 +42,7 @@ def tracked(tensor: Tensor) -> bool:
 
 def first_order(tensor: Tensor, message: str = FIRST_ORDER) -> Tensor:
     """The tensor, but a second derivative through it raises a ``NotImplementedError``."""
-    if torch.jit.is_tracing() or not tracked(tensor):
+    if torch.jit.is_tracing() or torch.compiler.is_exporting() or not tracked(tensor):
         return tensor
     # An outer jacfwd would pass over the rules below in silence, so nested transforms are counted here.
     inner, orders = tensor, 0

@@ -1,4 +1,4 @@
-"""Factorisations that are safe to differentiate and never wait for the device."""
+"""Factorisations that are safe to differentiate. Only :func:`gram_cholesky` waits for the device."""
 
 import math
 from collections.abc import Callable
@@ -10,13 +10,16 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.utils.checkpoint import checkpoint
 
-from gps_torch.linalg.autograd import tracked, transformed
+from gps_torch.linalg.autograd import plain, tracked, transformed
 
 JITTER_PER_POINT = 1e-13
 """The smallest eigenvalue of a correlation matrix on l points is kept at l times this, or more."""
 
 DENSE_LIMIT_BYTES = 2 * 2**30
 """The largest dense array that is formed as a side effect of a request."""
+
+GRAM_CONDITION = 1e7
+"""Up to this condition number of M'M, its Cholesky factor makes M orthonormal to about 1e-9."""
 
 WORK_BYTES = 2**22
 """Batched work is cut into chunks whose arrays take about this much, so that they stay in cache."""
@@ -69,6 +72,22 @@ def cholesky(matrix: Tensor) -> Tensor:
 def triangular_inverse(tril: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix."""
     return torch.linalg.solve_triangular(tril, identity_like(tril), upper=False)
+
+
+def gram_cholesky(gram: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The Cholesky factors of Gram matrices M'M and their inverses, if all can stand in for a QR of M."""
+    if torch.compiler.is_exporting():  # An exported program cannot branch on a value.
+        return None
+    tril = torch.linalg.cholesky_ex(gram).L  # A failure leaves a pivot of the size of rounding.
+    inverse = triangular_inverse(tril)
+    condition = torch.linalg.matrix_norm(tril) * torch.linalg.matrix_norm(inverse)
+    return (tril, inverse) if float(plain(condition).max()) < GRAM_CONDITION**0.5 else None
+
+
+def gram_factor(matrix: Tensor) -> Tensor:
+    """M'U (..., k, k), for the :func:`orthonormal_factor` U of M. It is the Cholesky factor of M'M."""
+    factors = gram_cholesky(matrix.mT @ matrix)
+    return (matrix.mT @ orthonormal_factor(matrix)).tril() if factors is None else factors[0]
 
 
 def cholesky_inverse(tril: Tensor) -> Tensor:

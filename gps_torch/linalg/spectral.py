@@ -16,7 +16,7 @@ def top_eigenpairs(factor: Tensor, t: int) -> tuple[Tensor, Tensor]:
     vectors, singular_values, _ = torch.linalg.svd(factor.detach(), full_matrices=False)
     values = singular_values.square()
     top = with_fixed_signs(vectors[..., :t])
-    if not tracked(factor):
+    if not (tracked(factor) or torch.compiler.is_exporting()):
         return top, values[..., :t]
     # First-order perturbation theory, in the change of the product S V.
     product = first_order(factor @ (factor.mT @ top))

@@ -87,5 +87,7 @@ class Unexplored:
 
 def _ranks(values: Tensor, known: Tensor) -> Tensor:
     """The position of each value among the distinct known ones, interpolated between them."""
-    known = known.detach().unique()
-    return ((values.unsqueeze(-1) - known[:-1]) / known.diff()).clamp(0, 1).sum(-1)
+    known = known.detach().sort().values
+    distinct = known.diff() > 0
+    steps = (values.unsqueeze(-1) - known[:-1]) / known.diff().where(distinct, 1.0)
+    return (steps.clamp(0, 1) * distinct).sum(-1)

@@ -107,6 +107,10 @@ class Calibration:
         """That of an error, over its root mean square."""
         return norm_quantile(level, self.freedom, self.spread)
 
+    def bound_at(self, level: float) -> float:
+        """The :attr:`bound` at another level."""
+        return self.bound * self.quantile(level) / self.quantile(LEVEL)
+
     def size(self, model: Any, points: Tensor, kriging: Any, result: Any) -> Tensor:
         """The root mean square of a model's error at checked points, given their kriging ``result``."""
         return model.nominal_error(points, kriging, result) * (self.bound / self.quantile(LEVEL))
@@ -121,7 +125,7 @@ class Calibration:
         for i in range(len(self.table)):
             rest = torch.cat([self.table[:i], self.table[i + 1 :]]) if len(self.table) > 2 else self.table
             others = replace(self, table=rest, transfer=0.0)
-            factors.append(others.bound * others.quantile(level) / others.quantile(LEVEL))
+            factors.append(others.bound_at(level))
         return self.table.new_tensor(factors) * self.table[:, 1] / self.table[:, 2]
 
     def packed(self) -> Tensor:

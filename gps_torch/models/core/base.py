@@ -68,6 +68,29 @@ class Model(ScalarGP, Aliased, ABC):
         """What a file keeps besides the scalar process: header entries, and arrays. ``restore`` undoes it."""
         raise NotImplementedError(f"A {type(self).__name__} cannot be saved; use its state_dict or pickle.")
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def freeze(self, *, level: float | None = None, **options: Any) -> Any:
+        """The model as it is now, as a plain ``torch.nn.Module`` from points (m, d) to the mean.
+
+        A model of subspaces gives ``mean_coordinates`` (m, r, k), and has ``frozen.radius(x, level)``. A
+        ``SnapshotGP`` gives the fields, and has ``frozen.error(x, level)``. The module is differentiable in
+        the points, moves with ``.to``, stays in float64, and can be saved by ``torch.export``.
+
+        Args:
+            level: If it is given, a call returns a pair: the mean, and that radius or error at this level.
+            options: For a ``SnapshotGP``, ``rows`` chooses cells or sensors, as ``prediction.at`` does.
+        """
+        with self.lock:
+            return self.frozen(level, **options).eval()
+
+    def frozen(self, level: float | None) -> torch.nn.Module:
+        """What :meth:`freeze` returns. A model that can be frozen overrides this."""
+        raise NotImplementedError(
+            f"A {type(self).__name__} cannot be frozen, since it does not define frozen(level). "
+            "LatentSubspaceGP, SnapshotGP and SubspaceGP can be."
+        )
+
     def predictive_uncertainty(self, points: Tensor) -> Tensor:
         """The median error that is expected at checked points, shape (m,), for ``select_next``."""
         return self.posterior(points).radius(0.5, draws=64)

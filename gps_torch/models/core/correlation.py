@@ -12,6 +12,7 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, RBFKernel
 from gpytorch.priors import Prior
 from torch import Tensor
+from torch.compiler import is_exporting
 from torch.overrides import TorchFunctionMode
 
 from gps_torch.linalg.autograd import first_order, plain, tracked
@@ -110,7 +111,7 @@ def correlation(kernel: Kernel, first: Tensor, second: Tensor | None = None) -> 
         steps = first.unsqueeze(-2) - (first if second is None else second).unsqueeze(-3)
         return (steps / kernel.lengthscale).square().sum(-1).mul(-0.5).exp()
     # Trace mode avoids GPyTorch's own backward passes, whose second derivatives are wrong.
-    moving = tracked(first) or (second is not None and tracked(second))
+    moving = tracked(first) or (second is not None and tracked(second)) or is_exporting()
     with _GPYTORCH, gpytorch.settings.trace_mode(True), _PlainDistances() if moving else nullcontext():
         return _normalised(kernel, first, second)
 
@@ -123,6 +124,8 @@ class _PlainDistances(TorchFunctionMode):
     ) -> object:
         if func is torch.cdist and (kwargs or {}).get("p", args[2] if len(args) > 2 else 2) == 2:
             return (args[0].unsqueeze(-2) - args[1].unsqueeze(-3)).square().sum(-1).clamp_min(1e-30).sqrt()
+        if func is torch.equal and is_exporting():  # GPyTorch asks this for a shortcut, which export refuses.
+            return args[0] is args[1]
         return func(*args, **(kwargs or {}))
 
 
@@ -132,7 +135,7 @@ def _normalised(kernel: Kernel, first: Tensor, second: Tensor | None) -> Tensor:
         covariance = (covariance + covariance.mT) / 2
         rows = columns = _inverse_deviation(kernel, first)
     else:
-        if tracked(second) and plain(coincide(first, second)).any():
+        if tracked(second) and not is_exporting() and plain(coincide(first, second)).any():
             second = first_order(second, AT_A_TRAINING_POINT)  # GPyTorch clamps a distance of zero.
         covariance = kernel(first, second).to_dense()
         both = _inverse_deviation(kernel, torch.cat([first, second], -2))

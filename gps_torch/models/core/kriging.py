@@ -76,27 +76,38 @@ class Kriging:
     @property
     def precision(self) -> Tensor:
         """K^-1, less the part that a constant mean explains. The projection avoids a cancellation."""
-        if not self.constant_mean:
+        if (ones := self.whitened_ones()) is None:
             return self.inverse
-        root, ones = self._whiten(identity_like(self.tril)), self._whiten(torch.ones_like(self.tril[..., :1]))
+        root = self._whiten(identity_like(self.tril))
         root = root - ones @ (ones.mT @ root) / (ones.mT @ ones)
         return root.mT @ root
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.tril, columns, upper=False)
 
+    def whitened_ones(self) -> Tensor | None:
+        """L^-1 times a column of ones, shape (..., l, 1), if there is a constant mean."""
+        return self._whiten(torch.ones_like(self.tril[..., :1])) if self.constant_mean else None
+
+    def weights(self, cross: Tensor, ones: Tensor | None) -> Tensor:
+        """The weights of :meth:`interpolate` alone, given the :meth:`whitened_ones`."""
+        return self._weights(self._whiten(cross), ones)
+
+    def _weights(self, whitened: Tensor, ones: Tensor | None) -> Tensor:
+        if ones is not None:
+            whitened = whitened.addcdiv(ones * (1 - ones.mT @ whitened), ones.mT @ ones)
+        return torch.linalg.solve_triangular(self.tril.mT, whitened, upper=True).mT
+
     def interpolate(self, cross: Tensor, hits: Tensor | None = None) -> Interpolation:
         """Condition on the training points, given their correlations (..., l, m) with the test points.
 
         ``hits`` marks the pairs that are the same point. There v is a unit vector whatever the jitter.
         """
-        whitened = shifted = self._whiten(cross)
+        whitened, ones = self._whiten(cross), self.whitened_ones()
         noise = (1 - whitened.square().sum(-2)).clamp_min(ROUNDING)
-        if self.constant_mean:
-            ones = self._whiten(torch.ones_like(self.tril[..., :1]))
-            missing, total = 1 - ones.mT @ whitened, ones.mT @ ones
-            shifted, noise = whitened + ones * missing / total, noise + (missing.square() / total).squeeze(-2)
-        weights = torch.linalg.solve_triangular(self.tril.mT, shifted, upper=True).mT
+        if ones is not None:
+            noise = noise + ((1 - ones.mT @ whitened).square() / (ones.mT @ ones)).squeeze(-2)
+        weights = self._weights(whitened, ones)
         if hits is None:
             return Interpolation(weights, noise, whitened, torch.zeros_like(noise, dtype=torch.bool))
         pinned = hits.any(-2)

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from gps_torch.distributions.chart import LOG_STRETCH
+from gps_torch.distributions.chart import LOG_STRETCH, unit_factor
+from gps_torch.distributions.quantiles import resolved_directions
+from gps_torch.linalg.autograd import linearised, tracked
 from gps_torch.linalg.dense import diagonal, identity_like, side_by_side
+from gps_torch.linalg.spectral import adjoint
 from gps_torch.models.calibration.constants import HEAVIEST_TAIL, LEVEL, WIDEST_ANGLE
 from gps_torch.models.calibration.errors import Calibration
 
@@ -32,10 +36,36 @@ def error_shape(bases: Tensor, matrices: Tensor, inverse: Tensor) -> Tensor:
     return side_by_side(normal_residuals(bases, matrices, inverse * diagonal(inverse).rsqrt().unsqueeze(-1)))
 
 
+def leading_directions(factor: Tensor, k: int, kept: dict[str, Tensor] | None = None) -> Tensor:
+    """F (r, p) at length 1, turned and cut to the columns that a table of radii resolves.
+
+    Its SVD costs more than a hundred radii, so it is ``kept`` for the next call with the same F.
+    """
+    factor, count = unit_factor(factor), resolved_directions(min(factor.shape), k)
+    if count == factor.shape[-1]:
+        return factor
+    kept = {} if kept is None else kept
+    if "values" not in kept:
+        with torch.inference_mode(False):
+            _, values, right = torch.linalg.svd(factor.detach().clone(), full_matrices=False)
+            kept.update(vectors=right.mT, values=values.square())
+    vectors, values = kept["vectors"], kept["values"]
+    top = vectors[:, :count]
+    # Where all of F's rank is kept, no change of these columns alters F F' to first order.
+    if tracked(factor) and count < len(values):
+        top = linearised(top, factor.mT @ (factor @ top), partial(adjoint, vectors, values))
+    return factor @ top
+
+
+def scale_and_tail(deviation: Tensor, calibration: Calibration) -> tuple[Tensor, Tensor]:
+    """sigma and gamma of the distribution that has the calibration's bound, and about its width."""
+    tail = min(max(calibration.width * ndtri(LEVEL) / LOG_STRETCH, 0.1), HEAVIEST_TAIL)
+    return deviation * (calibration.bound * math.exp(-tail * LOG_STRETCH)), deviation.new_full((), tail)
+
+
 def posterior_arguments(
     deviation: Tensor, shape: Callable[[], Tensor], calibration: Calibration
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """sigma, F and gamma of the distribution that has the calibration's bound, and about its width."""
-    tail = min(max(calibration.width * ndtri(LEVEL) / LOG_STRETCH, 0.1), HEAVIEST_TAIL)
-    scale = deviation * (calibration.bound * math.exp(-tail * LOG_STRETCH))
-    return scale, shape(), scale.new_full((), tail)
+    """sigma, F and gamma, as the posterior takes them."""
+    scale, tail = scale_and_tail(deviation, calibration)
+    return scale, shape(), tail

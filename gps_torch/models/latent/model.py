@@ -15,7 +15,7 @@ from gps_torch.grassmann import angles_between
 from gps_torch.inputs import Array, check_count, check_memory
 from gps_torch.kernels import WarpedKernel
 from gps_torch.kernels.settings import INDEPENDENT_ROWS, LEAST_NUGGET
-from gps_torch.linalg.autograd import first_order, plain, tracked, varied
+from gps_torch.linalg.autograd import first_order, plain, tracked, transformed, varied
 from gps_torch.linalg.dense import (
     block_precision,
     cholesky,
@@ -42,7 +42,9 @@ from gps_torch.models.core.correlation import coincide
 from gps_torch.models.core.cross_validated import CrossValidated
 from gps_torch.models.core.kriging import Interpolation, Kriging, underflow, unit_weights
 from gps_torch.models.core.subspace import SIZE_LIMIT, SubspaceModel
+from gps_torch.models.core.working_copy import Trial
 from gps_torch.models.latent.errors import error_shape, nominal_tangent, normal_residuals, posterior_arguments
+from gps_torch.models.latent.frozen import FrozenLatent
 from gps_torch.models.latent.posterior import LatentFolds, LatentPosterior
 from gps_torch.models.migrations import ErrorScale, latent_arguments
 
@@ -155,21 +157,35 @@ class LatentSubspaceGP(CrossValidated, SubspaceModel):
         check_memory(
             (*size.shape, *matrices.shape[1:]), "The coordinates", "Pass fewer points.", self.device, 3
         )
-        centre = (weights @ matrices.flatten(1)).unflatten(-1, matrices.shape[1:])
-        scalar_variance = self.predictive_variance(kriging, scalar)
+        centre = torch.tensordot(weights, matrices.mT, 1).mT  # LAPACK's memory order.
+        # Only error bars need these, so a private copy computes them when they are asked for.
+        private = Trial(self, keep_graph=True).module
+        arguments = partial(private._arguments, points.clone(), kriging, scalar, size, matrices)
+        # The radii of format 2 came from draws, and still do.
+        earlier = isinstance(self.error_scale, ErrorScale)
+        kept: dict[str, Tensor] | None = None if earlier else self.remember("shape", dict, kriging.tril)
+        posterior = LatentPosterior(self.data.basis, centre, arguments, len(self.gram), varied(points), kept)
+        return posterior, replace(scalar, noise=self.predictive_variance(kriging, scalar))
+
+    def _arguments(
+        self, points: Tensor, kriging: Kriging, scalar: Interpolation, size: Tensor, matrices: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """sigma, F and gamma of the posterior."""
+        if not (torch.is_grad_enabled() or transformed(kriging.tril)):
+            kriging = replace(kriging, tril=kriging.tril.detach())  # What was computed before then serves.
         divisor = size.clamp_min(1e-100) * self.concentration**0.5
         shape = partial(error_shape, self._bases(), matrices, kriging.inverse)
         if isinstance(self.error_scale, ErrorScale):
-            deviation = scalar_variance.sqrt() / divisor
-            arguments = partial(
-                latent_arguments, deviation, shape, self.error_scale, self.unit_points(points)
-            )
-        else:
-            nominal = self.nominal_error(points, kriging, scalar) / divisor
-            # The residuals flatter the model, since A was fitted to them. Hence the widest guess.
-            arguments = partial(posterior_arguments, nominal, shape, self.error_scale or Calibration.guess(2))
-        posterior = LatentPosterior(self.data.basis, centre, arguments, len(self.gram), varied(points))
-        return posterior, replace(scalar, noise=scalar_variance)
+            deviation = self.predictive_variance(kriging, scalar).sqrt() / divisor
+            return latent_arguments(deviation, shape, self.error_scale, self.unit_points(points))
+        nominal = self.nominal_error(points, kriging, scalar) / divisor
+        # The residuals flatter the model, since A was fitted to them. Hence the widest guess.
+        return posterior_arguments(nominal, shape, self.error_scale or Calibration.guess(2))
+
+    def frozen(self, level: float | None) -> FrozenLatent:
+        kriging = self.cached_kriging()
+        matrices = self._aligned(kriging)[1]
+        return FrozenLatent(self, level, matrices, error_shape(self._bases(), matrices, kriging.inverse))
 
     def paths(self, x: Array) -> PerturbedSubspaceProcess:
         """The joint posterior at the points x (m, d), with event shape (m, n, k), in either mode.

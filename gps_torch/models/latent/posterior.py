@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from gps_torch.distributions import PerturbedSubspace, SubspaceDistribution
+from gps_torch.distributions.base import ByMember, as_levels
 from gps_torch.distributions.chart import half_normal
+from gps_torch.distributions.quantiles import ACROSS, ALONG, RadiusTable
 from gps_torch.distributions.radius import compact_normals
 from gps_torch.grassmann import angles_between
 from gps_torch.inputs import Array
-from gps_torch.linalg.dense import identity_like, orthonormal_factor
+from gps_torch.linalg.dense import chunks, identity_like, orthonormal_factor
+from gps_torch.models.latent.errors import leading_directions
 from gps_torch.storage.basis import GlobalBasis
 
 
@@ -27,7 +30,10 @@ class LatentPosterior(PerturbedSubspace):
         arguments: Computes sigma, F (r, p) in that basis, and gamma. The mean has no need of them.
         width: p.
         moves: Whether the test points require a gradient, and so the radii.
+        kept: Where predictions with the same F share its SVD. Without it, radii come from draws.
     """
+
+    _kept: dict[str, Tensor] | None = None
 
     def __init__(
         self,
@@ -36,8 +42,9 @@ class LatentPosterior(PerturbedSubspace):
         arguments: Callable[[], tuple[Tensor, Tensor, Tensor]],
         width: int,
         moves: bool = False,
+        kept: dict[str, Tensor] | None = None,
     ) -> None:
-        self.basis, self.centre = basis, centre
+        self.basis, self.centre, self._kept = basis, centre, kept
         self._compute, self._width, self._moves = arguments, width, moves
         SubspaceDistribution.__init__(self, centre.shape[:-2], (basis.n, centre.shape[-1]), centre)
 
@@ -74,6 +81,45 @@ class LatentPosterior(PerturbedSubspace):
         errors = errors[..., : len(factor) - self.k] * (spread.along.square() * spread.size()).unsqueeze(-1)
         kept = (1 - self.noise).unsqueeze(-1).expand(*self.batch_shape, self.k)
         return torch.cat([kept, self._batched(errors, 1)], -1)
+
+    def radius(self, level: Array = 0.9, *, draws: int | None = None) -> Tensor:
+        """The radius of the geodesic ball about the mean that has probability ``level``.
+
+        It is found by quadrature, and lies within a few percent of the quantile of the draws. It has a
+        gradient if the test points require one.
+
+        Args:
+            level: A probability strictly between 0 and 1, or a sequence of them.
+            draws: If it is given, the radius is the repeatable quantile of so many draws, which is slower.
+
+        Returns:
+            Radians, shape (m,), or (levels, m) for a sequence.
+        """
+        if draws is not None or self._kept is None:
+            return super().radius(level, draws=draws)
+        levels = as_levels(level).to(self._like)
+        radii = self._tabulated(lambda table, _: table.radius(levels.reshape(-1)))
+        radii = self._batched(radii.unflatten(0, self.centre.shape[:-2]), 1)
+        return radii.movedim(-1, 0).reshape(levels.shape + self.batch_shape)
+
+    @torch.no_grad()
+    def credible_level(self, bases: Array, *, draws: int | None = None) -> Tensor:
+        """The probability of the smallest ball that contains ``bases``. It inverts :meth:`radius`."""
+        if draws is not None or self._kept is None:
+            return super().credible_level(bases, draws=draws)
+        distance = self._distance_to_mean(bases)
+        rows = ByMember(self.centre[..., 0, 0], distance.shape)
+        distances = rows.gather(distance, 0)
+        return rows.scatter(self._tabulated(lambda table, part: table.credible_level(distances[part])))
+
+    def _tabulated(self, function: Callable[[RadiusTable, slice], Tensor]) -> Tensor:
+        """Apply a function to the table of one slice of the test points at a time, giving (m, j)."""
+        with self._gradient_of_radii():
+            scale, factor, tail = self._arguments()
+            centre, leading = self.centre.flatten(0, -3), leading_directions(factor, self.k, self._kept)
+            scale, shared = scale.flatten(), (leading, tail, self.n, min(factor.shape))
+            parts = chunks(len(centre), self.k * leading.shape[-1] + len(ALONG) * len(ACROSS), centre.device)
+            return torch.cat([function(RadiusTable.of(centre[i], scale[i], *shared), i) for i in parts])
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Reparameterised draws, shape ``(*sample_shape, m, n, k)``."""

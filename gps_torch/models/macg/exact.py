@@ -14,6 +14,7 @@ from gps_torch.models.core.kriging import Interpolation, underflow
 from gps_torch.models.core.subspace import SIZE_LIMIT, SubspaceModel
 from gps_torch.models.macg.covariance import Folds
 from gps_torch.models.macg.exact_covariance import Conditioned, ExactCovariance, ExactFolds, FoldCovariance
+from gps_torch.models.macg.frozen import FrozenSubspace
 from gps_torch.models.macg.likelihood import log_marginal_likelihood
 from gps_torch.models.macg.posterior import SubspacePosterior
 from gps_torch.solver.columns import Columns
@@ -31,6 +32,9 @@ class GlobalModel(SubspaceModel):
 
     def posterior(self, points: Tensor) -> SubspacePosterior:
         return SubspacePosterior(self._covariance(points.flatten(0, -2))[0], self.concentration, points)
+
+    def frozen(self, level: float | None) -> FrozenSubspace:
+        return FrozenSubspace(self, level)
 
     def _covariance(self, points: Tensor) -> tuple[ExactCovariance, Interpolation]:
         kriging = self.cached_kriging()

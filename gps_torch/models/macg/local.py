@@ -1,5 +1,7 @@
 """The model for many training points."""
 
+from typing import NoReturn
+
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
@@ -71,6 +73,12 @@ class LocalSubspaceGP(SubspaceModel):
         check_correlations(covariance.noise)
         self.check_coupling(self.train_correlation(self.train_inputs[0][near[0]]).detach())
         return SubspacePosterior(covariance, self.concentration, points.unflatten(0, shape))
+
+    def frozen(self, level: float | None) -> NoReturn:
+        raise NotImplementedError(
+            "A LocalSubspaceGP cannot be frozen: each point has its own neighbours, so nothing can be "
+            "factored in advance. Use LatentSubspaceGP or SubspaceGP."
+        )
 
     def make_folds(self) -> Folds:
         left_out, near, blocks = self.remember(f"folds {self.neighbors} {self.folds}", self._neighborhoods)

@@ -14,6 +14,7 @@ from gps_torch.kernels.search_plan import Candidate, Plan
 from gps_torch.models.core.base import Model
 from gps_torch.models.macg.covariance import Folds
 from gps_torch.models.macg.exact import SIZE_LIMIT, GlobalModel
+from gps_torch.models.macg.frozen import FrozenSubspace
 from gps_torch.models.macg.posterior import SubspacePosterior
 from gps_torch.models.macg.weighted_covariance import MomentCovariance, WeightedBases, mode_weights
 
@@ -170,6 +171,14 @@ class WeightedSubspaceGP(GlobalModel):
             self.data.basis, data, kriging, self.interpolate(points.flatten(0, -2), kriging)
         )
         return SubspacePosterior(covariance, self.concentration, points)
+
+    def frozen(self, level: float | None) -> FrozenSubspace:
+        if self.method == "plain":
+            return super().frozen(level)
+        raise NotImplementedError(
+            'A WeightedSubspaceGP with method="moment" cannot be frozen: each point takes an SVD of its own, '
+            'so there is little to gain. Use method="plain", or LatentSubspaceGP.'
+        )
 
     def make_folds(self) -> Folds:
         if self.method == "plain":

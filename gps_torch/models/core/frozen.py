@@ -1,0 +1,208 @@
+"""What all frozen models share: the scalar process, with its constants computed once."""
+
+import copy
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.compiler import is_exporting
+
+from gps_torch.inputs import Array, UnitBox, as_level, as_points, check_device
+from gps_torch.kernels import WarpedKernel
+from gps_torch.kernels.warp import Warp
+from gps_torch.kernels.warped import Mixture
+from gps_torch.linalg.autograd import plain
+from gps_torch.models.calibration.errors import local_scale
+from gps_torch.models.core.correlation import check_correlations, coincide, correlation
+from gps_torch.models.core.kriging import Interpolation, Kriging, unit_weights
+
+FORMAT_2 = (
+    "This model was calibrated by an earlier release, so only its mean can be frozen. "
+    "Call calibrate(model), and freeze it again."
+)
+
+
+class Constants(nn.Module):
+    """A module of tensors that are its own copies. They follow ``.to(device)``, and stay in float64."""
+
+    def __init__(self, **tensors: Tensor | None) -> None:
+        super().__init__()
+        self.keep(**tensors)
+
+    def keep(self, **tensors: Tensor | None) -> None:
+        """Hold copies of more tensors, as buffers."""
+        for name, tensor in tensors.items():
+            own = None if tensor is None else tensor.detach().clone(memory_format=torch.contiguous_format)
+            self.register_buffer(name, own)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A kernel matrix can have a condition number of 1e13, which float32 would turn into noise.
+        return super()._apply(lambda tensor: tensor.to(check_device(fn(tensor.new_empty(0)).device)), recurse)
+
+    def __getattr__(self, name: str) -> Any:
+        # PyTorch's own look-up takes half as long as a small operation.
+        buffers = self.__dict__.get("_buffers", ())
+        return buffers[name] if name in buffers else super().__getattr__(name)
+
+
+class _Warped(Constants):
+    """From test points (m, d) to their correlations (l, m) with the training points, by a WarpedKernel."""
+
+    def __init__(self, kernel: WarpedKernel, train: Tensor) -> None:
+        super().__init__(origin=kernel.origin, width=kernel.width, rows=kernel.warped(train).unsqueeze(-2))
+        warp, mixture = Warp.of(kernel.spread, kernel.power, kernel.least), kernel.mixture(train.shape[-1])
+        self.warp, self.mixture = Constants(**warp._asdict()), Constants(**mixture._asdict())
+
+    def forward(self, points: Tensor) -> Tensor:
+        warp, mixture = (module._buffers.values() for module in self._modules.values())  # type: ignore[union-attr]
+        steps = self.rows - Warp._make(warp)((points - self.origin) / self.width)
+        return Mixture._make(mixture)(steps * steps)
+
+
+class _AnyKernel(Constants):
+    """The same, by a copy of any GPyTorch kernel."""
+
+    def __init__(self, model: Any) -> None:
+        box = UnitBox(model.box_origin, model.box_width)
+        if not model.scales_inputs:
+            box = UnitBox(torch.zeros_like(box.origin), torch.ones_like(box.width))
+        super().__init__(origin=box.origin, width=box.width, rows=box(model.used_points))
+        self.kernel = copy.deepcopy(model.covar_module).requires_grad_(False)
+
+    def forward(self, points: Tensor) -> Tensor:
+        rows, points = self.rows, (points - self.origin) / self.width
+        if not is_exporting():
+            return correlation(self.kernel, rows, points)
+        try:
+            # Some kernels ask whether the two sets have the same size, which must not depend on the batch.
+            return correlation(self.kernel, rows, torch.cat([rows, points]))[:, len(rows) :]
+        except RuntimeError as error:
+            raise NotImplementedError(
+                f"torch.export cannot follow the code of this {type(self.kernel).__name__}, so this frozen "
+                "model can be called and pickled, but not exported. The default kernels can be."
+            ) from error
+
+
+class FrozenModel(Constants, ABC):
+    """A fitted model as a plain module, from points (m, d) or (..., m, d) to its mean. See ``Model.freeze``.
+
+    Attributes:
+        level: If it is not None, a call returns the mean and its error bound at this level.
+        parameter_names: Those of the model, which give the order of the columns of the points.
+    """
+
+    def __init__(self, model: Any, level: float | None) -> None:
+        kriging, train, kernel = model.cached_kriging(), model.used_points, model.covar_module
+        hits = model.pins(train, train)
+        super().__init__(
+            train_points=train,
+            box_origin=model.box_origin,
+            box_width=model.box_width,
+            tril=kriging.tril,
+            jitter=kriging.jitter,
+            nugget=model.nugget,
+            ones=kriging.whitened_ones(),
+            pinning=hits.diagonal().unsqueeze(-1) if hits is not None and hits.any() else None,
+        )
+        written_out = type(kernel) is WarpedKernel and kernel.active_dims is None
+        self.cross = _Warped(kernel, train) if written_out else _AnyKernel(model)
+        self.level = None if level is None else as_level(level)
+        self.parameter_names, self._unexplored = model.parameter_names, model.unexplored
+        if (design := self._unexplored) is not None:
+            self.keep(directions=design.directions, margins=design.margins)
+        self.training = False
+
+    @abstractmethod
+    def _mean(self, points: Tensor) -> Any:
+        """At checked points (m, d)."""
+
+    @abstractmethod
+    def _bound(self, points: Tensor, level: float) -> Any:
+        """The radius, or the bound on the relative error, at checked points (m, d)."""
+
+    def forward(self, x: Array) -> Any:
+        """The mean or, if the model was frozen with a ``level``, the mean and its bound."""
+        if (level := self.level) is None:
+            return self._at(x, self._mean)
+        return self._at(x, lambda points: (self._mean(points), self._bound(points, level)))
+
+    def _at(self, x: Array, function: Callable[[Tensor], Any]) -> Any:
+        """Apply a function of checked points (m, d) to whatever a model takes for points."""
+        train = self.train_points
+        if is_exporting():
+            points = x
+            if not isinstance(points, Tensor) or points.dim() < 2 or points.shape[-1] != train.shape[1]:
+                raise ValueError(f"Export with a tensor of points, of shape (m, {train.shape[1]}).")
+        elif type(x) is Tensor and x.dtype is train.dtype and x.shape[1:] == train.shape[1:] and x.numel():
+            points = x
+        else:
+            points = as_points(x, "x", train.shape[1], self.parameter_names, batch=True)
+        points = points.to(train)
+        if self._unexplored is not None and not is_exporting():
+            departed = plain(self._departures(points.detach())).reshape(-1, len(self.margins))
+            if departed.any():
+                message = self._design().complaint(departed.any(0), self.parameter_names)
+                warnings.warn(message, stacklevel=5)
+        if points.dim() == 2:
+            return function(points)
+        return _unflattened(function(points.flatten(0, -2)), points.shape[:-1])
+
+    def _kriging(self) -> Kriging:
+        return Kriging(self.tril, self.jitter, self.ones is not None)
+
+    def _weights(self, points: Tensor) -> Tensor:
+        """The kriging weights (m, l). Unless a point may be a training point, no variance is formed."""
+        cross = self.cross.forward(points)
+        if not is_exporting() and float(plain(cross).max()) < (2 if self.pinning is None else 1 - 1e-14):
+            return self._kriging().weights(cross, self.ones)
+        return self._interpolate(points, cross).weights
+
+    def _interpolate(self, points: Tensor, cross: Tensor | None = None) -> Interpolation:
+        cross = self.cross(points) if cross is None else cross
+        if not is_exporting():
+            as_points(plain(points), "x", batch=True)
+            check_correlations(cross)
+        hits = None if self.pinning is None else coincide(self.train_points, points) & self.pinning
+        return self._kriging().interpolate(cross, hits)
+
+    def _nearest(self, points: Tensor) -> Tensor:
+        """The index (m,) of each point's nearest training point, in the unit box."""
+        box = UnitBox(self.box_origin, self.box_width)
+        return (box(points.detach()).unsqueeze(-2) - box(self.train_points)).square().sum(-1).argmin(-1)
+
+    def _keep_residuals(self, model: Any) -> None:
+        """Hold what :meth:`_nominal_error` needs of a cross-validated model."""
+        kriging = model.cached_kriging()
+        self.keep(residuals=model.residual_norms(kriging), variances=kriging.leave_one_out()[1])
+
+    def _nominal_error(self, points: Tensor, result: Interpolation) -> Tensor:
+        """As ``CrossValidated.nominal_error``."""
+        variance = result.noise + (self.nugget + self.jitter) * ~result.pinned
+        if self._unexplored is not None:
+            variance = variance + self._departures(points).square().sum(-1)
+        weights = unit_weights(result.weights, torch.zeros_like(variance, dtype=torch.long))[0]
+        return variance.sqrt() * local_scale(weights, self.residuals, self.variances)
+
+    def _design(self) -> Any:
+        own = {"points": self.train_points, "directions": self.directions, "margins": self.margins}
+        return replace(self._unexplored, **own)
+
+    def _departures(self, points: Tensor) -> Tensor:
+        return self._design().departures(points)
+
+    def extra_repr(self) -> str:
+        """The sizes, and the level if there is one."""
+        (l, d), level = self.train_points.shape, "" if self.level is None else f", level={self.level}"
+        return f"{l} training points, {d} parameters{level}"
+
+
+def _unflattened(result: Any, shape: torch.Size) -> Any:
+    if isinstance(result, dict):
+        return {name: _unflattened(part, shape) for name, part in result.items()}
+    if isinstance(result, tuple):
+        return tuple(_unflattened(part, shape) for part in result)
+    return result.unflatten(0, shape)
