@@ -1,13 +1,23 @@
 """What uncertain parameters do to a field or a subspace."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from gps_torch.analysis.outputs import SKETCH_WIDTH, UNCALIBRATED, MeanSubspace, Outputs, outputs_of, table
+from gps_torch.analysis.outputs import (
+    SKETCH_WIDTH,
+    UNCALIBRATED,
+    FieldOutput,
+    LoggedOutput,
+    MeanSubspace,
+    SubspaceOutput,
+    choose,
+    outputs_of,
+    table,
+)
 from gps_torch.analysis.sampling import SAMPLES, Marginals, Sample, is_sample
 from gps_torch.distributions.base import as_levels
 from gps_torch.fitting import progress_bar
@@ -22,12 +32,14 @@ KEPT_SAMPLES = 2**14
 ERROR_SAMPLES = 256
 """The model's own error is averaged over this many samples."""
 
+HEADER = ["root mean square", "mean", "stddev", "model_error"]
+
 
 class Propagation:
     """What the results for fields and for subspaces share."""
 
-    def __init__(self, outputs: Outputs, inputs: Marginals | Sample, progress: bool | None) -> None:
-        self._outputs, self._model, self._inputs, self._progress = outputs, outputs.model, inputs, progress
+    def __init__(self, output: Any, inputs: Marginals | Sample, progress: bool | None) -> None:
+        self._output, self._model, self._inputs, self._progress = output, output.model, inputs, progress
 
     def _blocks(self, size: int) -> Iterator[Tensor]:
         with progress_bar(self._progress, desc="Sampling", total=self._inputs.count, unit=" samples") as bar:
@@ -37,7 +49,7 @@ class Propagation:
 
     def _first(self, count: int) -> tuple[Tensor, ...]:
         """The first samples, in parts that are small enough to predict at."""
-        return next(self._inputs.blocks(count))[0].split(self._outputs.block_size())
+        return next(self._inputs.blocks(count))[0].split(self._output.block_size())
 
     def _error_size(self) -> Tensor:
         """The root mean square over the inputs of the size that the model gives its error."""
@@ -45,64 +57,121 @@ class Propagation:
         return length(sizes) / len(sizes) ** 0.5
 
     def _table(self, rows: list[list[str]]) -> str:
-        return table(rows, [] if self._outputs.calibrated else [UNCALIBRATED])
+        return table(rows, [] if self._output.calibrated else [UNCALIBRATED])
 
 
 class FieldPropagation(Propagation):
     """A field under uncertain inputs. Each result has the shape of one run, and is formed on demand."""
 
-    def __init__(self, outputs: Outputs, inputs: Marginals | Sample, progress: bool | None) -> None:
-        super().__init__(outputs, inputs, progress)
-        # The triangular factor of [1, weights] holds the weights' mean, above a root of their covariance.
-        factor = outputs.runs.new_zeros(2, 1 + len(self._model.used))
-        for points in self._blocks(outputs.block_size()):
-            self._fields = self._model.posterior(points)
-            rows = torch.nn.functional.pad(self._fields.weights, (1, 0), value=1.0)
-            factor = torch.linalg.qr(torch.cat([factor, rows]), mode="r").R
-        self._weights, self._factor = factor[0, 1:] / factor[0, 0], factor[1:, 1:] / factor[0, 0]
+    @lazy_property
+    def _fields(self) -> Any:
+        return self._model.posterior(self._model.used_points[:1])
 
     @lazy_property
     @torch.no_grad()
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        # The triangular factor of [1, weights] holds the weights' mean, above a root of their covariance.
+        factor = self._output.runs.new_zeros(2, 1 + len(self._model.used))
+        for points in self._blocks(self._output.block_size()):
+            rows = torch.nn.functional.pad(self._model.interpolate(points).weights, (1, 0), value=1.0)
+            factor = torch.linalg.qr(torch.cat([factor, rows]), mode="r").R
+        fields = self._fields.with_moments(factor[0, 1:] / factor[0, 0], factor[1:, 1:] / factor[0, 0])
+        return self._output.restored(fields.mean), self._output.on_grid(fields.stddev)
+
+    @property
     def mean(self) -> Tensor:
         """The mean over the inputs."""
-        return self._fields.with_moments(self._weights, self._factor).mean
+        return self._moments[0]
 
-    @lazy_property
-    @torch.no_grad()
+    @property
     def stddev(self) -> Tensor:
         """The standard deviation that the inputs cause. It leaves out :attr:`model_error`."""
-        return self._fields.with_moments(self._weights, self._factor).stddev
+        return self._moments[1]
 
     @lazy_property
     @torch.no_grad()
     def model_error(self) -> Tensor:
         """The model's own standard deviation, as a root mean square over the inputs."""
-        return self._fields.with_moments(self._weights, self._error_size() * self._fields.shapes).stddev
+        output, fields = self._output, self._fields
+        if output.variable is None or not (output.variable.logged or len(output.variable.gaps)):
+            return output.on_grid(
+                fields.with_moments(fields.weights[0], self._error_size() * fields.shapes).stddev
+            )
+        points, total = torch.cat(self._first(ERROR_SAMPLES)), torch.zeros_like(self.mean)
+        for part in chunks(len(points), total.numel() // 16, points.device):
+            total += output.whole.posterior(points[part])[output.name].variance.sum(0)
+        return (total / len(points)).sqrt()
 
     @torch.no_grad()
     def quantile(self, level: Array) -> Tensor:
         """Each cell's quantile over the inputs. A sequence of levels adds a first axis."""
-        levels = as_levels(level).to(self._weights)
-        result = self.mean.new_zeros(levels.numel(), *self.mean.shape)
+        levels, shape = as_levels(level).to(self._fields.weights), self._fields.event_shape
+        result = levels.new_zeros(levels.numel(), *shape)
         for points in self._blocks(KEPT_SAMPLES):
-            parts = points.split(self._outputs.block_size())
-            weights = torch.cat([self._model.posterior(part).weights for part in parts])
-            fields = self._fields.with_moments(weights, self._factor)
-            for rows in chunks(len(self.mean), len(points) * self.mean[0].numel(), points.device):
+            parts = points.split(self._output.linear().block_size())
+            weights = torch.cat([self._model.interpolate(part).weights for part in parts])
+            fields = self._fields.with_moments(weights, weights[:0])
+            for rows in chunks(shape[0], len(points) * shape[1:].numel(), points.device):
                 values = fields.at(rows).mean.quantile(levels.reshape(-1), dim=0)
                 result[:, rows] += values * (len(points) / self._inputs.count)
-        return result.reshape(levels.shape + self.mean.shape)
+        return self._output.restored(result.reshape(levels.shape + shape))
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The (lower, upper) quantiles between which each cell lies for this fraction of the inputs."""
         lower, upper = self.quantile([(1 - as_level(level)) / 2, (1 + as_level(level)) / 2])
         return lower, upper
 
+    def __getitem__(self, name: str) -> "FieldPropagation":
+        return choose({self._output.name: self}, name)
+
+    def _row(self) -> list[str]:
+        sizes = (part.square().nanmean().sqrt() for part in (self.mean, self.stddev, self.model_error))
+        return [self._output.name, *(f"{size:.3g}" for size in sizes)]
+
     def __repr__(self) -> str:
-        sizes = [
-            f"{part.square().nanmean().sqrt():.3g}" for part in (self.mean, self.stddev, self.model_error)
-        ]
-        return self._table([["root mean square", "mean", "stddev", "model_error"], ["field", *sizes]])
+        return self._table([HEADER, self._row()])
+
+
+class LoggedPropagation(FieldPropagation):
+    """A logged variable. Its moments are those of the user's values, so each sample's field is formed."""
+
+    @lazy_property
+    @torch.no_grad()
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        output, count = self._output, self._inputs.count
+        origin = output.predict(self._first(1)[0])[0]  # Sums about a typical field do not cancel.
+        sums = origin.new_zeros(2, len(origin))
+        for points in self._blocks(output.block_size()):
+            changes = output.predict(points) - origin
+            sums += torch.stack([changes.sum(0), changes.square().sum(0)]) / count
+        mean, stddev = origin + sums[0], (sums[1] - sums[0].square()).clamp_min(0).sqrt()
+        return output.on_grid(output.unit * mean), output.on_grid(output.unit * stddev)
+
+
+class VariablesPropagation(Mapping[str, FieldPropagation]):
+    """The :class:`FieldPropagation` of each of several variables, by name."""
+
+    def __init__(self, parts: dict[str, Any]) -> None:
+        self._parts = parts
+
+    def __getitem__(self, name: str) -> FieldPropagation:
+        return choose(self._parts, name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise AttributeError(
+            f"Choose one of the variables {list(self)}, as in result[{next(iter(self))!r}].{name}."
+        )
+
+    def __repr__(self) -> str:
+        return next(iter(self.values()))._table([HEADER, *(part._row() for part in self.values())])
 
 
 class SubspacePropagation(Propagation):
@@ -113,16 +182,14 @@ class SubspacePropagation(Propagation):
         distances: From the mean, for the samples or the first 16,384 of them.
     """
 
-    def __init__(self, outputs: Outputs, inputs: Marginals | Sample, progress: bool | None) -> None:
-        super().__init__(outputs, inputs, progress)
+    def __init__(self, output: Any, inputs: Marginals | Sample, progress: bool | None) -> None:
+        super().__init__(output, inputs, progress)
         typical = self._first(2 ** (SKETCH_WIDTH // self._model.k).bit_length())
-        mean = MeanSubspace(torch.cat([outputs.predict(part) for part in typical]))
-        for points in self._blocks(outputs.block_size()):
-            mean.add(outputs.predict(points))
+        mean = MeanSubspace(torch.cat([output.predict(part) for part in typical]))
+        for points in self._blocks(output.block_size()):
+            mean.add(output.predict(points))
         self.mean_coordinates = mean.coordinates()
-        angles = (
-            angles_between(self.mean_coordinates, outputs.predict(x)) for x in self._first(KEPT_SAMPLES)
-        )
+        angles = (angles_between(self.mean_coordinates, output.predict(x)) for x in self._first(KEPT_SAMPLES))
         self.distances = torch.cat([length(part) for part in angles])
 
     @property
@@ -168,7 +235,8 @@ def propagate(
 
     Returns:
         A :class:`~gps_torch.analysis.propagation.FieldPropagation`, or a
-        :class:`~gps_torch.analysis.propagation.SubspacePropagation`.
+        :class:`~gps_torch.analysis.propagation.SubspacePropagation`. With several variables,
+        ``result["pressure"]`` is that of one.
 
     Warns:
         UserWarning: If a parameter reaches far outside its training range.
@@ -183,4 +251,10 @@ def propagate(
     """
     outputs = outputs_of(model)
     points = Sample(model, inputs) if is_sample(inputs) else Marginals(model, inputs, samples, seed)
-    return (SubspacePropagation if hasattr(model, "k") else FieldPropagation)(outputs, points, progress)
+    kinds = {
+        FieldOutput: FieldPropagation,
+        LoggedOutput: LoggedPropagation,
+        SubspaceOutput: SubspacePropagation,
+    }
+    parts = {name: kinds[type(output)](output, points, progress) for name, output in outputs.items()}
+    return VariablesPropagation(parts) if len(parts) > 1 else next(iter(parts.values()))

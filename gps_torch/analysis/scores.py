@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gps_torch.analysis.outputs import Outputs
+from gps_torch.analysis.outputs import FieldOutput, Output
 from gps_torch.grassmann import angles_between
 from gps_torch.linalg.dense import length
 
@@ -15,7 +15,7 @@ LEVELS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
 """The credible levels at which the coverage is measured."""
 
 MOST_VALUES = 2**14
-"""The coverage of a run is counted on about this many of its values, from evenly spread rows."""
+"""For a plain array, a run's coverage is counted on about this many values, from evenly spread rows."""
 
 PLOTTED_VALUES = 40
 """So many values of each run are kept for the plot."""
@@ -56,39 +56,66 @@ class Scores:
 
     @property
     def skill(self) -> float:
-        """1 less the squared error over that of the mean. It is 0 if the runs differ only by rounding."""
-        errors, spread, sizes = self.squares.sum(0).tolist()
-        return 1 - errors / spread if spread > 1e-26 * sizes else 0.0
+        """1 less the squared error over that of the mean. It is 0 if the variable is constant."""
+        errors, spread, _ = self.squares.sum(0).tolist()
+        return 0.0 if self.is_constant else 1 - errors / spread
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the runs differ only by rounding."""
+        _, spread, sizes = self.squares.sum(0).tolist()
+        return spread <= 1e-26 * sizes
 
     def coverage(self, level: float) -> float:
         """That of the error bars at one of the :data:`LEVELS`."""
-        return float(self.covered[:, LEVELS.index(level)].mean())
+        return float(self.covered[:, LEVELS.index(level)].nanmean())
 
 
-def subspace_scores(outputs: Outputs, fold: Any, held: Tensor) -> list[Scores]:
-    """The errors are geodesic distances, and the values are distances from the training mean."""
-    posterior, truth = fold.posterior(fold.train_inputs[0][held]), outputs.runs[held]
-    centre, mean = outputs.centre(outputs.runs[fold.used]), posterior.mean_coordinates
-    errors, true, predicted = (
-        length(angles_between(*pair)).unsqueeze(-1)
-        for pair in ((mean, truth), (centre, truth), (centre, mean))
+def score(output: Output, held: Tensor) -> Scores:
+    """Those of a variable of a fold, in training runs that the fold lacks."""
+    points = output.model.train_inputs[0][held]
+    return (
+        _of_fields(output, held, points)
+        if isinstance(output, FieldOutput)
+        else _of_subspaces(output, held, points)
     )
+
+
+def _of_subspaces(output: Output, held: Tensor, points: Tensor) -> Scores:
+    """The errors are geodesic distances, and the values are distances from the training mean."""
+    posterior, truth, centre = output.model.posterior(points), output.runs[held], output.centre()
+    pairs = (posterior.mean_coordinates, truth), (centre, truth), (centre, posterior.mean_coordinates)
+    errors, true, predicted = (length(angles_between(*pair)).unsqueeze(-1) for pair in pairs)
     radii = torch.stack([posterior.radius(level, draws=512) for level in LEVELS], -1)
     squares = torch.cat([errors, true, torch.ones_like(true)], -1).square()
-    return [Scores(squares, (errors <= radii).double(), true, predicted, "distance from the mean (rad)")]
+    return Scores(squares, (errors <= radii).double(), true, predicted, "distance from the mean (rad)")
 
 
-def field_scores(outputs: Outputs, fold: Any, held: Tensor) -> list[Scores]:
+def _of_fields(output: FieldOutput, held: Tensor, points: Tensor) -> Scores:
     """The errors are those of whole fields. The coverage is that of the cells that vary."""
-    prediction, truth, data = fold.posterior(fold.train_inputs[0][held]), outputs.runs[held], fold.data
-    others = outputs.means(prediction), outputs.centre(outputs.runs[fold.used]), -data.root.mean(0)
-    squares = torch.cat([outputs.squared_distances(truth, other) for other in others], -1)
-    part = prediction.at(slice(None, None, -(-prediction.event_shape.numel() // MOST_VALUES)))
-    values = part._rows.lift(data.coordinates).flatten(1)
-    varies = values.std(0) > max(data.lost, 1e-12) * values.abs().amax(0).clamp_min(data.unit / data.basis.n)
+    squares = [
+        output.squared_distances(output.runs[held], one) for one in (output.predict(points), output.centre())
+    ]
+    prediction, truth, varies = _cells(output, held, points)
     cells = (varies | ~varies.any()).nonzero()[:, 0]
-    true, mean = values[held][:, cells], part.mean.flatten(1)[:, cells]
-    ends = ([end.flatten(1)[:, cells] for end in part.interval(level)] for level in LEVELS)
-    covered = torch.stack([((low <= true) & (true <= high)).double().mean(1) for low, high in ends], -1)
+    true, mean = truth[:, cells], prediction.mean.reshape(len(held), -1)[:, cells]
+    covered = []
+    for level in LEVELS:
+        lower, upper = (end.reshape(len(held), -1)[:, cells] for end in prediction.interval(level))
+        inside = (lower <= true) & (true <= upper) | ~varies.any()
+        covered.append(inside.double().masked_fill((true - mean).isnan(), torch.nan).nanmean(1))
     shown = torch.linspace(0, len(cells) - 1, min(len(cells), PLOTTED_VALUES), device=cells.device).long()
-    return [Scores(squares, covered, true[:, shown], mean[:, shown], "value")]
+    table = torch.stack([*squares, output.squared_norms(held)], -1)
+    return Scores(table, torch.stack(covered, -1), true[:, shown], mean[:, shown], "value")
+
+
+def _cells(output: FieldOutput, held: Tensor, points: Tensor) -> tuple[Any, Tensor, Tensor]:
+    """The prediction at some cells, their true values (c, s), and which of them vary between the runs."""
+    prediction, data, variable = output.whole.posterior(points), output.model.data, output.variable
+    if variable is not None:
+        truth = variable.restore(variable.table[held]).reshape(len(held), -1)
+        return prediction[output.name], truth, (variable.table.abs() > 0).any(0)
+    rows = slice(None, None, -(-prediction.event_shape.numel() // MOST_VALUES))
+    values = (data.basis.matrix[rows] @ data.coordinates).flatten(1)
+    rounding = max(data.lost, 1e-12) * values.abs().amax(0).clamp_min(data.unit / data.basis.n)
+    return prediction.at(rows), values[held], values.std(0) > rounding

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from gps_torch.analysis.outliers import find_outliers
-from gps_torch.analysis.outputs import UNCALIBRATED, Outputs, outputs_of, table
-from gps_torch.analysis.scores import LEVELS, Scores, field_scores, subspace_scores
+from gps_torch.analysis.outputs import UNCALIBRATED, Output, outputs_of, table
+from gps_torch.analysis.scores import LEVELS, Scores, score
 from gps_torch.fitting import check_model, progress_bar, refit
 from gps_torch.inputs import check_count
 from gps_torch.models import Model
 from gps_torch.models.calibration.constants import LEVEL, MOST_FOLDS, REFIT_EVALUATIONS
-from gps_torch.models.calibration.folds import FEWEST_POINTS, Family, interleaved
+from gps_torch.models.calibration.folds import FEWEST_POINTS, interleaved
 from gps_torch.plots.reports import plot_validation
 
 if TYPE_CHECKING:
@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 
 LEAST_SKILL = 0.1
 """Chance alone can give a model this much skill."""
+
+LEAST_COVERAGE = 0.7
+"""With few runs, chance alone can take a true 90% down to this."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Validation:
 
     @property
     def _hardest(self) -> dict[str, Scores]:
-        return {name: min(tests.values(), key=lambda one: one.skill) for name, tests in self.scores.items()}
+        return {name: _hardest(tests) for name, tests in self.scores.items()}
 
     @property
     def error(self) -> dict[str, float]:
@@ -104,35 +107,37 @@ def validate(model: Model, *, folds: int = MOST_FOLDS, progress: bool | None = N
         [7]
     """
     outputs, folds = outputs_of(model, check_model(model).without_twins()), check_count(folds, "folds", 2)
-    model, notes = outputs.model, [] if outputs.calibrated else [UNCALIBRATED]
-    if len(model.used) < FEWEST_POINTS:
+    first = next(iter(outputs.values()))
+    if len((model := first.whole).used) < FEWEST_POINTS:
         raise ValueError(
             f"validate needs at least 3 distinct training points; this model has {len(model.used)}."
         )
-    families = {"runs": interleaved(model.used_points, max(folds, 3 * (len(model.used) == 3)))}
-    if levels := [held for family in model.level_folds for held in family[:: -(-len(family) // folds)]]:
-        families["levels"] = levels
+    families = {"runs": interleaved(model.used_points, max(folds, 3) if len(model.used) == 3 else folds)}
+    families["levels"] = [held for one in model.level_folds for held in one[:: -(-len(one) // folds)]]
     bar = progress_bar(progress, desc="Validating", unit=" evaluations")
-    with (
-        bar,
-        warnings.catch_warnings(action="ignore", category=UserWarning),
-    ):  # They would be about the folds.
+    with bar, warnings.catch_warnings(action="ignore", category=UserWarning):  # They are about the folds.
         descend = partial(refit, bar=bar)
         fitted = _is_fitted(model, descend)
-        scores: dict[str, dict[str, Scores]] = {name: {} for name in outputs.names}
+        scores: dict[str, dict[str, Scores]] = {name: {} for name in outputs}
         for label, family in families.items():
-            score = subspace_scores if hasattr(model, "k") else field_scores
-            parts = [score(outputs, *fold) for fold in _trained_folds(outputs, family, descend, fitted)]
-            for name, found in zip(outputs.names, zip(*parts, strict=True), strict=True):
-                scores[name][label] = Scores.joined(found)
-        outliers = find_outliers(outputs, descend)
+            trained = (_trained_fold(model, held, descend, fitted, first.calibrated) for held in family)
+            for name, found in _scores(outputs, trained).items():
+                scores[name][label] = found
+        wrong = {name: find_outliers(output, descend) for name, output in outputs.items()}
+    # A run that failed was dropped, but it still counts in the user's numbering.
+    positions = model.run_positions.tolist() if hasattr(model, "run_positions") else range(len(first.runs))
+    outliers = sorted((positions[run], name) for name, runs in wrong.items() for run in runs)
+    notes = [
+        f"The other runs contradict run {run} in {name!r}. Check its units, or drop it, and fit again."
+        for run, name in outliers
+    ]
+    notes += [note for name, tests in scores.items() for note in _findings(name, tests, first.calibrated)]
+    if not first.calibrated:
+        notes.append(UNCALIBRATED)
     if not fitted:
-        notes.append(
-            "The kernel is not at the optimum of the default criterion, so all folds keep it as it is."
-        )
-    report = Validation(scores, sorted(outliers), notes)
-    notes[:0] = _findings(report, outliers, outputs.calibrated)
-    return report
+        notes.append("The kernel is not the default criterion's best, so the folds did not fit it again.")
+    tested = {name: tests for name, tests in scores.items() if tests}
+    return Validation(tested, sorted({run for run, _ in outliers}), notes)
 
 
 def _plan(model: Any) -> Any:
@@ -146,21 +151,37 @@ def _is_fitted(model: Model, descend: Callable[..., Model]) -> bool:
     return bool((before - after).abs() <= 0.1 * before + 1e-8)
 
 
-def _trained_folds(
-    outputs: Outputs, family: Family, descend: Callable[..., Model], fitted: bool
-) -> Iterator[tuple[Model, Tensor]]:
-    """Each fold, trained as the model was, and the indices of the runs that it lacks."""
-    model = outputs.model
-    for held in family:
-        fold = descend(model.fold(held), _plan(model), REFIT_EVALUATIONS) if fitted else model.fold(held)
-        yield fold.commit(fold.calibration(descend)) if outputs.calibrated else fold, model.used[held]
+def _trained_fold(
+    model: Model, held: Tensor, descend: Callable[..., Model], fitted: bool, calibrated: bool
+) -> tuple[Model, Tensor]:
+    """A fold that is trained as the model was, and the indices of the runs that it lacks."""
+    fold = descend(model.fold(held), _plan(model), REFIT_EVALUATIONS) if fitted else model.fold(held)
+    return fold.commit(fold.calibration(descend)) if calibrated else fold, model.used[held]
 
 
-def _findings(report: Validation, outliers: dict[int, str], calibrated: bool) -> Iterator[str]:
-    for run, name in sorted(outliers.items()):
-        yield f"The other runs contradict run {run} in {name!r}. Check its units, or drop it, and fit again."
-    for name, skill in report.skill.items():
-        if skill < LEAST_SKILL:
-            yield f"For {name!r} the model is no better than the mean of the training runs."
-        if calibrated and (coverage := report.coverage[name]) < 0.7:
-            yield f"For {name!r} the error bars are too narrow: at 90% they cover {coverage:.0%}."
+def _scores(outputs: dict[str, Output], folds: Iterable[tuple[Model, Tensor]]) -> dict[str, Scores]:
+    """Each variable's, over the runs that have it."""
+    parts: dict[str, list[Scores]] = {}
+    for fold, held in folds:
+        for name, output in outputs.items():
+            own, kept = (runs[(runs[:, None] == output.model.used).any(-1)] for runs in (held, fold.used))
+            if len(own) and len(kept) > 1:
+                parts.setdefault(name, []).append(score(output.of(fold), own))
+    return {name: Scores.joined(found) for name, found in parts.items()}
+
+
+def _hardest(tests: dict[str, Scores]) -> Scores:
+    return min(tests.values(), key=lambda scores: scores.skill)
+
+
+def _findings(name: str, tests: dict[str, Scores], calibrated: bool) -> Iterator[str]:
+    if not tests:
+        yield f"Too few runs have {name!r} to validate it."
+    elif (scores := _hardest(tests)).is_constant:
+        yield f"{name!r} is the same in all runs."
+    else:
+        where = f"For {name!r}" + ("" if scores is tests.get("runs") else ", with whole levels held out,")
+        if scores.skill < LEAST_SKILL:
+            yield f"{where} the model is no better than the mean of the training runs."
+        if calibrated and (coverage := scores.coverage(LEVEL)) < LEAST_COVERAGE:
+            yield f"{where} the error bars are too narrow: at 90% they cover {coverage:.0%}."

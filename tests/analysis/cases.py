@@ -3,8 +3,9 @@
 from functools import cache
 
 import numpy as np
+import pytest
 import torch
-from scipy.stats import qmc
+from scipy.stats import qmc, sobol_indices, uniform
 
 from gps_torch import SnapshotGP, calibrate, fit
 
@@ -40,3 +41,43 @@ def field_model(count=24):
 
 def close(first, second, tolerance):
     return float((torch.as_tensor(first) - torch.as_tensor(second)).abs().max()) <= tolerance
+
+
+def variables(x):
+    """A masked grid in a large unit, a tiny quantity that spans decades, a scalar and a constant."""
+    a, b, c = np.asarray(x).T
+    pressure = 1e5 * field(x).reshape(-1, 6, 4)
+    pressure[:, 0, 0] = np.nan
+    fraction = 1e-9 * np.exp(3 * b[:, None] * GRID[1:8] + 2 * c[:, None])
+    return {"pressure": pressure, "fraction": fraction, "drag": a + 2 * b, "mass": 3 + 0 * a}
+
+
+@cache
+def variables_model():
+    x = design(24)
+    return calibrate(fit(SnapshotGP(x, variables(x), transform={"fraction": "log"})))
+
+
+def gappy_model():
+    """Run 2 failed, run 5 lacks the drag, and run 7 lacks one cell of each field."""
+    x = design(16)
+    runs = variables(x)
+    for values in runs.values():
+        values[2] = np.nan
+    runs["drag"][5] = runs["pressure"][7, 3, 3] = runs["fraction"][7, 1] = np.nan
+    runs["pressure"][11] *= 1e-3
+    with pytest.warns(UserWarning, match="failed"):
+        return SnapshotGP(x, runs, transform={"fraction": "log"})
+
+
+def brute_force(function):
+    """SciPy's indices (2, d) of a whole field, and those (2, d, cells) of its cells."""
+    inputs = [uniform()] * 3
+
+    def cells(points):
+        return np.nan_to_num(function(points.T)).reshape(points.shape[1], -1).T
+
+    variances = cells(np.stack([one.rvs(20_000, random_state=j) for j, one in enumerate(inputs)])).var(1)
+    found = sobol_indices(func=cells, n=4096, dists=inputs, random_state=0)
+    each = np.stack([found.first_order.T, found.total_order.T])
+    return each @ variances / variances.sum(), each

@@ -8,7 +8,7 @@ from pyro.infer.autoguide import AutoNormal
 
 from gps_torch import SnapshotGP
 from gps_torch.distributions import SubspaceReparam
-from tests.analysis.cases import design, field, field_model
+from tests.analysis.cases import design, field, field_model, variables_model
 
 POINTS = torch.tensor([[0.3, 0.5, 0.6], [0.3001, 0.5, 0.6], [0.9, 0.1, 0.2]], dtype=torch.float64)
 
@@ -69,3 +69,23 @@ def test_pyro_samples_paths_and_infers_them_through_the_reparameteriser():
         svi.step()
     draws = Predictive(model, guide=guide, num_samples=30, return_sites=["path"])()["path"]
     assert ((draws - mean) / deviation)[..., 1, 0].mean() > 1  # The near point follows the reading.
+
+
+def test_named_variables_draw_on_their_grids_in_their_units():
+    model = variables_model()
+    prediction, paths = model(POINTS), model.paths(POINTS)
+    draws = paths.sample((4000,))
+    assert draws["pressure"].shape == (4000, 3, 6, 4)
+    assert draws["pressure"][..., 0, 0].isnan().all()
+    for name in ("pressure", "fraction", "drag"):
+        ratios = draws[name].std(0) / prediction[name].stddev
+        assert (ratios.nan_to_num(1.0) - 1).abs().max() < 0.1
+    assert (pyro.sample("fraction", paths["fraction"]) > 0).all()
+    with pytest.raises(ValueError, match="one variable's paths"):
+        pyro.sample("all", paths)
+
+
+def test_the_only_variable_need_not_be_named():
+    x = design(8)
+    paths = SnapshotGP(x, {"u": field(x)}, transform="log").paths(POINTS)
+    assert paths.rsample((2,)).shape == paths["u"].rsample((2,)).shape == (2, 3, 24)

@@ -31,7 +31,7 @@ from gps_torch.models.snapshot.errors import error_shapes, is_zero, reference_no
 from gps_torch.models.snapshot.fields import Fields
 from gps_torch.models.snapshot.gaps import filled, log_density_of_fills
 from gps_torch.models.snapshot.named import NamedVariables
-from gps_torch.models.snapshot.paths import FieldPaths, error_correlation
+from gps_torch.models.snapshot.paths import paths_at
 from gps_torch.models.snapshot.prediction import SnapshotPrediction
 from gps_torch.models.snapshot.transforms import Transform
 from gps_torch.models.snapshot.variable_fields import NO_BASES
@@ -155,11 +155,13 @@ class SnapshotGP(NamedVariables):
         model, points = Trial(self, keep_graph=True).module, points.clone()
         return model._by_variable(points) if self.variables else SnapshotPrediction(model, points)
 
-    def paths(self, x: Array) -> FieldPaths:
-        """The joint posterior at the points x (m, d), in either mode. Its marginals are ``model(x)``."""
+    def paths(self, x: Array) -> Any:
+        """The joint posterior at the points x (m, d), in either mode. Its marginals are ``model(x)``.
+
+        It is a :class:`~gps_torch.models.snapshot.paths.FieldPaths`, or one for each variable by name.
+        """
         with self.lock:
-            points = self.test_points(x)
-            return FieldPaths(self.posterior(points), error_correlation(self, points))
+            return paths_at(self, self.test_points(x))
 
     def predictive_uncertainty(self, points: Tensor) -> Tensor:
         """The size of the error, which a field of zero does not inflate as it would a relative one."""

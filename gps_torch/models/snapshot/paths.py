@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
@@ -39,9 +39,10 @@ def error_correlation(model: ScalarGP, points: Tensor) -> Tensor:
 class FieldPaths(TorchDistribution):
     """The joint posterior of the fields at m points, as ``model.paths(x)`` returns it.
 
-    A draw has shape (m, n, t), or (m, n) for steady fields. Its error has one random size throughout, and
-    each of its shapes is multiplied by the scalar process's posterior error. So paths are as smooth as
-    the kernel, and their marginals are ``model(x)``. Infer a latent path through ``SubspaceReparam``.
+    A draw has shape (m, n, t), or (m, n) for steady fields, or (m, *grid) for a named variable. Its error
+    has one random size throughout, and each of its shapes is multiplied by the scalar process's posterior
+    error. So paths are as smooth as the kernel, and their marginals are ``model(x)``. Infer a latent path
+    through ``SubspaceReparam``.
 
     Attributes:
         marginals: The prediction at the m points.
@@ -51,10 +52,13 @@ class FieldPaths(TorchDistribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}
     has_rsample = True
 
-    def __init__(self, marginals: Fields, correlation: Tensor) -> None:
-        self.marginals, self.correlation = marginals, correlation
+    def __init__(self, marginals: Fields, correlation: Tensor, name: str | None = None) -> None:
+        self.marginals, self.correlation, self._name = marginals, correlation, name
         self._like = correlation.new_empty(()).detach()
         super().__init__(torch.Size(), marginals.batch_shape + marginals.event_shape, validate_args=False)
+
+    def __getitem__(self, name: str) -> "FieldPaths":
+        return VariablePaths({self._name: self} if self._name else {})[name]
 
     @constraints.dependent_property
     def support(self) -> Any:
@@ -89,9 +93,12 @@ class FieldPaths(TorchDistribution):
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Reparameterised draws, shape ``(*sample_shape, m, n, t)``."""
+        return self.from_standard_normal(self._standard_normal(sample_shape))
+
+    def _standard_normal(self, sample_shape: Sequence[int]) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, *self.standard_normal_shape)
         check_memory(shape, "The draws", "Ask for fewer.", self._like.device, 4)
-        return self.from_standard_normal(self._like.new_empty(shape).normal_())
+        return self._like.new_empty(shape).normal_()
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
         """A batch of independent paths."""
@@ -108,3 +115,37 @@ class FieldPaths(TorchDistribution):
 
     def __repr__(self) -> str:
         return f"FieldPaths(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
+
+
+class VariablePaths(dict[str, FieldPaths]):
+    """The paths of each named variable. If there is only one, its paths stand in for this dict."""
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> dict[str, Tensor]:
+        """Draws of all variables. Those that have the same runs err together, as their residuals do."""
+        normals = {part.standard_normal_shape: part for part in self.values()}
+        shared = {shape: part._standard_normal(sample_shape) for shape, part in normals.items()}
+        return {
+            name: one.from_standard_normal(shared[one.standard_normal_shape]) for name, one in self.items()
+        }
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> dict[str, Tensor]:
+        """:meth:`rsample`, without a gradient."""
+        with torch.no_grad():
+            return self.rsample(sample_shape)
+
+    def __call__(self, sample_shape: Sequence[int] = ()) -> NoReturn:
+        raise ValueError(f"pyro.sample takes one variable's paths, such as paths[{next(iter(self))!r}].")
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise KeyError(f"There is no variable {name!r}; the model has {list(self)}.")
+
+
+def paths_at(model: Any, points: Tensor) -> FieldPaths | VariablePaths:
+    """Those of a ``SnapshotGP``, at checked points (m, d)."""
+    prediction = model.posterior(points)
+    if not model.variables:
+        return FieldPaths(prediction, error_correlation(model, points), model.grid and model.grid.name)
+    each = VariablePaths()
+    for name, fields in prediction.items():
+        each[name] = FieldPaths(fields, error_correlation(fields.deviations._model, points), name)
+    return each if len(each) > 1 else each[name]
