@@ -39,6 +39,8 @@ def split_variables(
         grids: Those of earlier runs. They let a single run come without a run axis.
     """
     single, points, grids = not has_names(runs), run_axis(x, count), grids or {}
+    if single and len(grids) > 1:
+        raise ValueError(f"{name} is one array, but the model has the variables {list(grids)}. Pass a dict.")
     attrs = dict(runs.attrs) if hasattr(runs, "data_vars") else {}
     variables = {next(iter(grids), name_of(runs)): runs} if single else _by_name(runs, x, name, count, grids)
     found, run_dims = {}, []

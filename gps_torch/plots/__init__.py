@@ -13,7 +13,7 @@ Example:
 """
 
 from gps_torch.plots.axes import new_axes as new_axes
-from gps_torch.plots.fields import plot_field, plot_folds
+from gps_torch.plots.fields import plot_field, plot_folds, plot_variable
 from gps_torch.plots.lines import plot_cylinder, plot_lines, plot_paths
 from gps_torch.plots.posteriors import plot_coverage, plot_errors, plot_spectrum
 
@@ -26,4 +26,5 @@ __all__ = [
     "plot_lines",
     "plot_paths",
     "plot_spectrum",
+    "plot_variable",
 ]

@@ -135,13 +135,14 @@ class RowScales:
         return torch.where(kept, allowed, torch.inf)
 
     def warn_if_unbalanced(self, name: str, product: csr_array | None) -> None:
-        """Warn if a twentieth of the rows or more vary too little to count in the norm."""
+        """Warn if a twentieth of the rows or more vary too little to count, and seem another variable."""
         weights = 1.0 if product is None else torch.from_numpy(product.diagonal()).sqrt()
         variation = weights * self.variation
         # Rows that are large but constant do harm only once the others come near their rounding.
         largest = float(max(variation.max(), RESOLUTION / ROW_TOLERANCE * (weights * self.magnitude).max()))
-        rows = small_rows(variation, largest, max(3, len(variation) // 20)).nonzero()[:, 0]
-        if len(rows):
+        small = small_rows(variation, largest, max(3, len(variation) // 20))
+        rows = small.nonzero()[:, 0]
+        if len(rows) and (_has_seam(variation, small) or _has_seam(weights * self.magnitude, small)):
             warnings.warn(
                 f"The rows of {name} have very different magnitudes: {len(rows)} of them, such as row "
                 f"{int(rows.median())}, vary about {largest / variation[rows].median():.0e} times less than "
@@ -149,6 +150,15 @@ class RowScales:
                 f"another variable, pass {_NAMED_VARIABLES}, or balance them with product=.",
                 stacklevel=3,
             )
+
+
+def _has_seam(sizes: Tensor, small: Tensor) -> bool:
+    """Whether the size jumps thirtyfold between a small row and its neighbour, as where variables meet.
+
+    A quiet part of one field, such as the time before a wave arrives, rises to the rest step by step.
+    """
+    logs, small = sizes[sizes > 0].log(), small[sizes > 0]
+    return bool(((logs.diff().abs() > math.log(30)) & (small[1:] | small[:-1])).any())
 
 
 def _largest(matrix: Tensor) -> Tensor:

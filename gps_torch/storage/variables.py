@@ -83,16 +83,31 @@ class Variable:
         return size * float((self._norms / size).norm()) / int(self.present.sum()) ** 0.5 if size else 1.0
 
     @cached_property
+    def cell_weights(self) -> Tensor:
+        """How much each cell (n,) counts in a norm. They are 1, unless the variable is logged.
+
+        Then they follow the cells' typical values, so that a norm measures errors in the user's units to
+        first order. Otherwise the faintest cells would choose the kernel. They keep the total variance.
+        """
+        norms = self._norms / self.unit
+        if not (self.logged and norms.any()):
+            return torch.ones_like(norms)
+        logs = self.offset.where(norms > 0, -math.inf)
+        weights = (logs - logs.max()).exp()
+        return weights * (norms.norm() / (weights * norms).norm())
+
+    @cached_property
     def root(self) -> Tensor:
-        """F (l, q), for which F F' is the Gram matrix of table / unit. Its last columns keep any gaps."""
+        """F (l, q), where F F' is the Gram matrix of table * cell_weights / unit. Gaps stay NaN in it."""
         with torch.inference_mode(False):
-            triangle = self.table[:, :0].mT
+            triangle, scales = self.table[:, :0].mT, self.cell_weights / self.unit
             for part in _cell_chunks(self.table):
-                cells = self.table[:, part].mT / self.unit
+                cells = (self.table[:, part] * scales[part]).mT
                 cells = cells[~cells.sum(-1).isnan()] if len(self.gaps) else cells
                 triangle = torch.linalg.qr(torch.cat([triangle, cells]), mode="r").R
-            cells, weights = sample_cells((self._norms[self.gaps] / self.unit).square(), GAP_SAMPLE)
-            return torch.cat([triangle.mT, self.table[:, self.gaps[cells]] * (weights / self.unit)], -1)
+            chosen, factors = sample_cells((self._norms * scales)[self.gaps].square(), GAP_SAMPLE)
+            cells = self.gaps[chosen]
+            return torch.cat([triangle.mT, self.table[:, cells] * (factors * scales[cells])], -1)
 
     def snapshots(self, table: Tensor, root: Tensor) -> TrainingSnapshots:
         """As the data of a model of one steady field, given its table and its root with any gaps filled."""

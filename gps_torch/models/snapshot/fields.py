@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from gps_torch.inputs import as_level, check_memory
+from gps_torch.inputs import UNNAMED, Grid, as_level, check_memory
 from gps_torch.linalg.dense import length, map_chunks, side_by_side
 from gps_torch.models.aliases import Aliased
 from gps_torch.models.calibration.errors import norm_quantile
@@ -55,6 +55,11 @@ class Fields(Aliased):
     def event_shape(self) -> torch.Size:
         """That of one field: (n, t), or (n,) if it is steady."""
         return torch.Size((self._rows.n, *self._data.shape[1:]))
+
+    @property
+    def grid(self) -> Grid:
+        """The name, the shape and any coordinates of one field."""
+        return Grid(UNNAMED, tuple(self.event_shape))
 
     def at(self, rows: Any) -> Self:
         """The same prediction, with s chosen rows in place of all n.

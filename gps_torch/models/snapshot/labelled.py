@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Container, Grid, require
+from gps_torch.inputs import Container, require
 from gps_torch.models.snapshot.fields import Fields
 
 
@@ -17,32 +17,31 @@ def parameter_values(names: Sequence[str] | None, points: Tensor) -> dict[str, A
 
 @torch.no_grad()
 def to_xarray(
-    variables: Sequence[tuple[Grid, Fields]],
+    variables: Sequence[Fields],
     container: Container,
     parameters: Mapping[str, Any],
     level: float | None,
 ) -> Any:
     """The variables' means and, given a level, their error bars, in the container that the runs came in."""
-    xarray, axes = require("xarray", "xarray"), len(variables[0][1].batch_shape)
+    xarray, axes = require("xarray", "xarray"), len(variables[0].batch_shape)
     leading = (*(f"batch_{i}" for i in range(axes - 1)), container.run_dim)[:axes]
-    arrays = {}
-    for grid, fields in variables:
-        parts = {"": fields.mean}
+    merged = xarray.Dataset()
+    for fields in variables:
+        grid, parts = fields.grid, {"": fields.mean}
         if level is not None:
-            parts |= zip(
-                ("_stddev", "_lower", "_upper"), (fields.stddev, *fields.interval(level)), strict=True
-            )
-        for suffix, values in parts.items():
-            arrays[grid.name + suffix] = grid.labelled(values.detach().cpu().numpy(), leading)
-    try:
-        merged = xarray.merge(
-            [array.to_dataset(name=key) for key, array in arrays.items()], "equals", "exact"
+            bars = fields.stddev, *fields.interval(level)
+            parts |= zip(("_stddev", "_lower", "_upper"), bars, strict=True)
+        own = xarray.Dataset(
+            {
+                grid.name + key: grid.labelled(part.detach().cpu().numpy(), leading)
+                for key, part in parts.items()
+            }
         )
-    except ValueError as error:
-        raise ValueError(
-            "The variables use one name for different dimensions or coordinates, so they fit in no Dataset. "
-            f"Rename those before building the model. xarray says: {error}"
-        ) from error
+        try:
+            merged = xarray.merge([merged, own], compat="equals", join="exact")
+        except ValueError:  # Unrelated grids use the same names, so this one's get the variable's in front.
+            own = own.rename({key: f"{grid.name}_{key}" for key in (*grid.dims, *grid.coords)})
+            merged = xarray.merge([merged, own], compat="equals", join="exact")
     merged.attrs = dict(container.attrs)
     free = {
         key: (leading, values)
@@ -50,4 +49,4 @@ def to_xarray(
         if key not in {*merged.variables, *merged.dims}
     }
     merged = merged.assign_coords(free)
-    return merged[variables[0][0].name] if container.single and level is None else merged
+    return merged[variables[0].grid.name] if container.single and level is None else merged

@@ -242,12 +242,10 @@ class SnapshotGP(NamedVariables):
         """As for the latent model, for all variables together and for each, from the same folds."""
 
         def errors(fold: Self, indices: Tensor) -> list[Tensor]:
-            tables = [fold.held_out_errors(indices)]
-            for name, variable in self.variables.items():
-                held = indices[variable.present[indices]]
-                known = len(held) and variable.present[fold.used].any()
-                tables.append(fold._part(name, cells=False).held_out_errors(held) if known else tables[0][:0])
-            return tables
+            return [
+                fold.held_out_errors(indices),
+                *(fold._errors_of(name, indices) for name in self.variables),
+            ]
 
         models = [self, *(self._part(name, cells=False) for name in self.variables)]
         found = zip(models, self.calibrations(refit, errors), strict=True)

@@ -13,7 +13,7 @@ One kernel is fitted to all variables. Each then has a model of its own, which s
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, Self
@@ -41,6 +41,7 @@ from gps_torch.linalg.dense import chunks
 from gps_torch.models.core.cross_validated import CrossValidated
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.models.core.kriging import Kriging
+from gps_torch.models.snapshot.errors import error_shapes
 from gps_torch.models.snapshot.gaps import filled, widening
 from gps_torch.models.snapshot.labelled import parameter_values
 from gps_torch.models.snapshot.prediction import SnapshotPrediction
@@ -125,13 +126,31 @@ class NamedVariables(CrossValidated, SpannedModel):
         )
 
     def _fields_of(self, name: str, points: Tensor) -> VariableFields:
-        part, variable, widen = self._part(name), self.variables[name], None
-        deviations = SnapshotPrediction(part, points)
-        if len(variable.gaps):
-            kriging, result = deviations._kriging, deviations._result
-            variance = part.predictive_variance(kriging, result)
-            widen = partial(widening, precision=kriging.precision, weights=result.weights, variance=variance)
-        return VariableFields(deviations, variable, self.container.single, widen)
+        part, variable = self._part(name), self.variables[name]
+        widen = part._widener(points) if len(variable.gaps) else None
+        return VariableFields(SnapshotPrediction(part, points), variable, self.container.single, widen)
+
+    def _widener(self, points: Tensor) -> Callable[[Tensor], Tensor]:
+        """From which used runs lack which cells (l, n), to the :func:`widening` at checked points."""
+        kriging = self.cached_kriging()
+        result = self.interpolate(points, kriging)
+        variance = self.predictive_variance(kriging, result)
+        return partial(widening, precision=kriging.precision, weights=result.weights, variance=variance)
+
+    def _errors_of(self, name: str, indices: Tensor) -> Tensor:
+        """A fold's :meth:`held_out_errors` in one variable, for those of the runs that have it."""
+        variable = self.variables[name]
+        held = indices[variable.present[indices]]
+        if not len(held) or not variable.present[self.used].any():
+            return variable.root.new_empty(0, 3)
+        part = self._part(name, cells=False)
+        table = part.held_out_errors(held)
+        if len(variable.gaps):  # The nominal error is widened as a prediction's is, in the cells that count.
+            missing, root = variable.root.isnan(), part.data.root[part.used]
+            squares = (error_shapes(part.cached_kriging(), root, []) @ root).square().sum(0)
+            factors = part._widener(self.train_inputs[0][held])(missing[part.used]) * ~missing[held]
+            table[:, 1] *= (factors.square() @ squares / squares.sum()).sqrt()
+        return table[table[:, 1] > 0]
 
     def _take(
         self, x: Any, points: Tensor, runs: Any, name: str, **options: Any

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from gps_torch.inputs import UNNAMED, Array, Grid, as_level, as_number, check_count, check_memory
+from gps_torch.inputs import Array, Grid, as_level, as_number, check_count, check_memory
 from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import length, map_chunks, side_by_side
 from gps_torch.models.calibration.constants import MARGIN, SHIFT_WEIGHT
@@ -95,10 +95,13 @@ class SnapshotPrediction(Fields):
             level: If given, the result is a Dataset that also has ``<name>_stddev``, and the interval at
                 this level as ``<name>_lower`` and ``<name>_upper``.
         """
-        model, whole = self._model, self._rows is self._data.basis
-        grid = model.grid if whole and model.grid else Grid(UNNAMED, tuple(self.event_shape))
-        parameters = parameter_values(model.parameter_names, self._points)
-        return to_xarray([(grid, self)], model.container, parameters, level)
+        parameters = parameter_values(self._model.parameter_names, self._points)
+        return to_xarray([self], self._model.container, parameters, level)
+
+    @property
+    def grid(self) -> Grid:
+        """The name, the shape and any coordinates of one field."""
+        return (self._rows is self._data.basis and self._model.grid) or super().grid
 
     def basis(self, k: int | None = None, *, tolerance: float | None = None) -> Tensor:
         """Bases (m, n, k) for the fields at all times, orthonormal in the model's ``product``.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from gps_torch.inputs import Array, Container, as_level
+from gps_torch.inputs import Array, Container, Grid, as_level
 from gps_torch.linalg.dense import length
 from gps_torch.models.calibration.errors import norm_quantile
 from gps_torch.models.snapshot.fields import Fields
@@ -65,6 +65,12 @@ class VariableFields(Fields):
         """Whether it covers the whole grid, and not only what :meth:`at` chose."""
         return self.deviations is self._whole
 
+    @property
+    def grid(self) -> Grid:
+        """The variable's, or one without coordinates for the cells that :meth:`at` chose."""
+        whole = self.variable.grid
+        return whole if self.is_whole else Grid(whole.name, self._shape, attrs=whole.attrs)
+
     def at(self, rows: Any, times: Any = None) -> Self:
         """The same prediction at some cells.
 
@@ -74,8 +80,7 @@ class VariableFields(Fields):
                 (s, n) of linear sensors.
             times: Positions along the last axis. Then ``rows`` refers to the other axes.
         """
-        layout = self.variable.grid.layout if self.is_whole else ()
-        sensors = GridSensors(self._shape, layout, rows, times, self._by_rows)
+        sensors = GridSensors(self._shape, self.grid.layout, rows, times, self._by_rows)
         if self.variable.logged and not sensors.are_cells:
             raise ValueError(
                 f"{self.variable.grid.name!r} is predicted in logarithms, so a matrix of sensors cannot sum "
@@ -220,12 +225,15 @@ class VariablesPrediction(Mapping[str, VariableFields]):
     ) -> None:
         self._makers, self._container, self._parameters = makers, container, parameters
         self._made: dict[str, VariableFields] = {}
+        self._modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
     def __getitem__(self, name: str) -> VariableFields:
         if name not in self._makers:
             raise KeyError(f"There is no variable {name!r}; the model has {list(self)}.")
         if name not in self._made:
-            self._made[name] = self._makers[name]()
+            # Whether there are gradients depends on where the model was called, as for a plain array.
+            with torch.inference_mode(self._modes[0]), torch.set_grad_enabled(self._modes[1]):
+                self._made[name] = self._makers[name]()
         return self._made[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -256,8 +264,7 @@ class VariablesPrediction(Mapping[str, VariableFields]):
             level: If given, the result is a Dataset that also has ``<name>_stddev``, and the interval at
                 this level as ``<name>_lower`` and ``<name>_upper``.
         """
-        pairs = [(fields.variable.grid, fields) for fields in self.values()]
-        return to_xarray(pairs, self._container, self._parameters(), level)
+        return to_xarray(list(self.values()), self._container, self._parameters(), level)
 
     def average(self) -> "VariablesPrediction":
         """Each variable's mean and variance over all test points."""
