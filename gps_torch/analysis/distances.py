@@ -44,7 +44,7 @@ def over_pairs(function: Callable[[Tensor, Tensor], Tensor], values: Tensor) -> 
 def indices(distances: Tensor) -> Tensor:
     """The first-order and the total ones (2, d, ...), from D (2 d + 1, ...). They are 0 if nothing varies."""
     first, total = (distances[1:] / distances[0]).unflatten(0, (2, -1))
-    return torch.stack([1 - first, total]).clamp(0, 1).masked_fill(distances[0] <= 0, 0.0)
+    return torch.stack([total.minimum(1 - first), total]).clamp(0, 1).masked_fill(distances[0] <= 0, 0.0)
 
 
 class Distances:
@@ -149,7 +149,7 @@ class Distances:
             differences = over_pairs(torch.sub, model.interpolate(points).weights)
             factor = torch.linalg.qr(torch.cat([factor, differences], 1), mode="r").R
         cells = model.posterior(model.used_points[:1]).with_moments(factor[:, 0], factor).stddev
-        rounding = 0.0 if output.variable else max(model.data.lost, 1e-13) * cells.max()
+        rounding = 0.0 if output.variable else max(model.data.lost, 1e-13) * model.data.unit / model.n**0.5
         return output.on_grid(
             indices((cells / cells.max().clamp_min(1e-300)).square() * (cells[0] > rounding))
         )

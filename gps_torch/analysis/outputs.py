@@ -86,7 +86,8 @@ class FieldOutput(Output):
     @cached_property
     def runs(self) -> Tensor:  # type: ignore[override]
         root = self.model.data.root
-        return root - root[self.model.used[:1]]
+        runs = root - root[self.model.used[:1]]
+        return runs * (runs.nan_to_num().norm() > 1e-14 * root.nan_to_num().norm())  # Rounding has no causes.
 
     def means(self, model: Any, points: Tensor) -> Tensor:
         return model.interpolate(points).weights @ self.runs[model.used]

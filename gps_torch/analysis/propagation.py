@@ -125,7 +125,9 @@ class FieldPropagation(Propagation):
         return choose({self._output.name: self}, name)
 
     def _row(self) -> list[str]:
-        sizes = (part.square().nanmean().sqrt() for part in (self.mean, self.stddev, self.model_error))
+        unit = self._model.data.unit  # Dividing by it before squaring prevents overflow.
+        parts = self.mean, self.stddev, self.model_error
+        sizes = (unit * (part / unit).square().nanmean().sqrt() for part in parts)
         return [self._output.name, *(f"{size:.3g}" for size in sizes)]
 
     def __repr__(self) -> str:

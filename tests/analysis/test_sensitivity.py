@@ -82,6 +82,14 @@ def test_each_variable_has_its_indices_in_the_users_units():
         result["presure"]
 
 
+def test_what_never_varies_has_no_index():
+    x = design(8)
+    assert not sensitivity(SnapshotGP(x, np.ones((8, 5))), samples=16).total.any()
+    maps = sensitivity(SnapshotGP(x, np.c_[field(x), np.full(8, 7.0)]), samples=16).total_map
+    assert maps[0, :-1].all()
+    assert not maps[:, -1].any()
+
+
 def test_missing_values_leave_every_interval_finite():
     assert "nan" not in repr(sensitivity(gappy_model(), samples=64))
 
