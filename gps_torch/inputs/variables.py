@@ -79,7 +79,8 @@ def _by_name(runs: Any, x: Any, name: str, count: int, grids: Mapping[str, Grid]
             runs = {key: value.transpose(dim, ...) for key, value in runs.items() if dim in value.dims}
     if not runs:
         raise ValueError(f"{name} has no variable that holds numbers for each run.")
-    if not all(isinstance(key, str) for key in runs):
+    index = x.index if hasattr(x, "iloc") and count > 1 else ()
+    if not all(isinstance(key, str) for key in runs) or set(runs) == set(index):
         raise ValueError(
             f"{name} is a dict that seems to be keyed by run, since its keys are not the names of variables. "
             f"Pass its values as a list in the order of the points: [{name}[key] for key in ...]."

@@ -229,7 +229,11 @@ def _matrices(
             matrix.isnan().any() or any((matrix == v).any() for v in declared_fill_values(item))
         ):
             raise Incomplete
-        as_tensor(matrix, label)
+        try:
+            as_tensor(matrix, label)
+        except ValueError as error:
+            hint = ' A named variable, as in SnapshotGP(x, {"u": runs}), may have missing values.'
+            raise ValueError(str(error) + hint * bool(matrix.isnan().any())) from None
         if matrix.dim() not in (1, 2) or matrix.numel() == 0:
             raise ValueError(
                 f"{label} must have shape (n, t), states as columns, or (n,) for a steady field; got "

@@ -182,7 +182,7 @@ class TrainingVariables:
         for new, old in enumerate(kept.nonzero()[:, 0].tolist()):
             table[new] = table[old]
         table, present = table[: int(kept.sum())], present[:, kept]
-        present |= ~present.any(-1, keepdim=True)  # A variable that no run has is masked everywhere.
+        present |= present.sum(-1, keepdim=True) < 2  # Such a variable is masked everywhere, if l > 1.
         for parts in zip(
             table.split(sizes, -1), offset.split(sizes), present, logged, precisions, strict=True
         ):
@@ -380,7 +380,7 @@ def _centre(table: Tensor, offset: Tensor, present: Tensor, logged: bool, precis
     for part in _cell_chunks(table):
         values = table[:, part]
         # One run alone says nothing of a cell's error, so such a cell is masked.
-        known = values.isfinite().sum(0) >= min(2, int(present.sum()))
+        known = values.isfinite().sum(0) >= min(2, len(table))
         low, high = values.nan_to_num(math.inf).amin(0), values.nan_to_num(-math.inf).amax(0)
         # Mere rounding must not be scaled up to count as much as the other variables.
         varies = known & (high - low > 4 * precision * high.abs())

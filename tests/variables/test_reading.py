@@ -191,11 +191,12 @@ def test_a_data_array_keeps_the_order_of_its_axes():
         ({"u": np.where(0.99 * X.max() < X, np.inf, X)}, {}, "of 'u' is infinite"),
         ({"u": X * np.nan}, {}, "Every run"),
         ({}, {}, "no variable"),
+        (dict(zip(FRAME.index, np.eye(16), strict=True)), {}, "keyed by run"),
         (RUNS, {"transform": "log"}, "'drag' is -.* no logarithm"),
         (RUNS, {"transform": "sqrt"}, "None, 'log' or 'auto'"),
         (RUNS, {"transform": {"presure": "log"}}, "names .'presure'."),
         (RUNS, {"product": np.ones(9)}, "one plain array"),
-        (RUNS["pressure"], {}, "NaN"),
+        (RUNS["pressure"], {}, "NaN.*named variable"),
         (dataset().assign_coords(member=[*FRAME.index[1:], "other"]), {}, "do not match"),
         (xr.Dataset({"u": ("cell", np.ones(3))}), {}, "No dimension"),
     ],
@@ -211,6 +212,18 @@ def test_unrelated_grids_with_the_same_names_stay_apart():
     result = untrained({"a": first, "b": second})(TEST).to_xarray()
     assert result.a.dims == ("run", "x")
     assert (result.b.b_x.values == second.x.values).all()
+
+
+def test_a_complete_data_array_can_gain_a_run_with_gaps():
+    runs = dataset().tracer.where(lambda tracer: (tracer.member != "r15") | (tracer.depth < 0.5))
+    grown = untrained(runs[:, :15], X[:15]).get_fantasy_model(X[15], runs[:, 15])
+    assert_same(
+        grown(TEST),
+        untrained(dataset()[["tracer"]].isel(member=slice(15)), X[:15]).get_fantasy_model(
+            X[15], {"tracer": runs[:, 15]}
+        )(TEST),
+        rtol=1e-5,
+    )
 
 
 def test_a_quiet_start_is_no_small_variable():

@@ -130,6 +130,12 @@ class SnapshotGP(NamedVariables):
         self._check_bases()
         return super().global_basis
 
+    def lift(self, coordinates: Array) -> Tensor:
+        """The vectors (..., n, p) that have these coordinates (..., r, p) in the global basis."""
+        if self.variables:
+            raise ValueError(NO_BASES)
+        return super().lift(coordinates)
+
     def _check_bases(self) -> None:
         if self.data.centred:
             raise ValueError(NO_BASES)

@@ -7,6 +7,7 @@ One kernel is fitted to all variables. Each then has a model of its own, which s
 - ``model.variable(name)`` is a plain ``SnapshotGP`` of the variable's flattened deviations, with their own
   ``data.basis`` (n, l), ``data.root``, ``data.unit``, ``used`` and calibration. Whatever works on a model of
   steady fields works on it, except bases. Take a fold first, as in ``model.fold(held).variable(name)``.
+  A logged variable's ``root`` weighs each cell by its typical value: see ``Variable.cell_weights``.
 - ``model.variables[name].restore(deviations)`` maps its results (..., n) to the user's units and grid.
 - ``model(x)[name]`` does both, and also widens the errors of cells that some runs lack.
 """
@@ -38,6 +39,7 @@ from gps_torch.inputs import (
     split_variables,
 )
 from gps_torch.linalg.dense import chunks
+from gps_torch.models.calibration.errors import Calibration
 from gps_torch.models.core.cross_validated import CrossValidated
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.models.core.kriging import Kriging
@@ -47,6 +49,7 @@ from gps_torch.models.snapshot.labelled import parameter_values
 from gps_torch.models.snapshot.prediction import SnapshotPrediction
 from gps_torch.models.snapshot.transforms import Transform, by_variable, take_logs
 from gps_torch.models.snapshot.variable_fields import VariableFields, VariablesPrediction
+from gps_torch.storage.scales import NETCDF_FILL
 from gps_torch.storage.snapshots import Incomplete, TrainingSnapshots
 from gps_torch.storage.variables import TrainingVariables, Variable, empty_table
 
@@ -187,7 +190,7 @@ class NamedVariables(CrossValidated, SpannedModel):
         return (
             points[kept] if variables.failed else points,
             variables,
-            {"run_labels": labels, "container": container},
+            {"run_labels": labels, "container": container, "grid": None},
         )
 
     def _labels_of(self, runs: Any, data: TrainingSnapshots, labels: Axis, count: int) -> dict[str, Any]:
@@ -236,7 +239,9 @@ class NamedVariables(CrossValidated, SpannedModel):
         run, not a list of one. With named variables, a run that failed is dropped.
         """
         if not self.variables:
-            return super().get_fantasy_model(inputs, targets)
+            if self.grid is None or self.data.product is not None or not _needs_names(targets):
+                return super().get_fantasy_model(inputs, targets)
+            return self._as_variable(self.grid).get_fantasy_model(inputs, targets)
         points = as_constant(self.points(inputs, "inputs"), "inputs")
         each = split_variables(targets, inputs, "targets", len(points), self.data.grids_by_name)[0]
         logged = {name: variable.logged for name, variable in self.variables.items()}
@@ -250,6 +255,22 @@ class NamedVariables(CrossValidated, SpannedModel):
         )
         fantasy.run_labels = Axis()
         return fantasy
+
+    def _as_variable(self, grid: Grid) -> Self:
+        """A model of a complete DataArray as one of a named variable, which can take runs with gaps."""
+        runs = [self.data.basis.lift(run).reshape(grid.shape) for run in self.data.coordinates]
+        grids, on_disk = {grid.name: grid}, self.data.on_disk
+        data = TrainingVariables.read({grid.name: runs}, self.container, lambda *_: False, grids, on_disk)
+        scale = self.error_scale if isinstance(self.error_scale, Calibration) else None
+        changes = {"data": data, "grid": None, "basis_hyperparameters": None, "_cache": {}}
+        return self.trial().commit(changes | {"variable_scales": {grid.name: scale}})
+
+
+def _needs_names(runs: Any) -> bool:
+    """Whether new runs cannot join those of a plain array."""
+    return has_names(runs) or (
+        is_xarray(runs) and bool((runs.isnull() | (abs(runs) > 0.999 * NETCDF_FILL)).any())
+    )
 
 
 def _filled(variable: Variable, used: Tensor, kriging: Kriging, on_disk: bool) -> Tensor:
