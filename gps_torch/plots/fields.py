@@ -135,9 +135,10 @@ def plot_variable(
         axes = figure.subplots(len(maps) // 2, 2)
     if len(axes := np.ravel(axes)) != len(maps):
         raise ValueError(f"axes must be {len(maps)} axes, for the maps {list(maps)}; got {len(axes)}.")
-    values, error = [mean, maps.get("truth", mean)], np.nan_to_num(abs(maps.get("mean less truth", 0))).max()
+    values = np.stack([mean, maps.get("truth", mean)])
+    error = np.nanmax(abs(values[0] - values[1]))
     shared = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)}
-    styles = [shared, {"cmap": "magma"}, shared, {"cmap": "RdBu_r", "vmin": -error, "vmax": error}]
+    styles: list[Any] = [shared, {"cmap": "magma"}, shared, {"cmap": "RdBu_r", "vmin": -error, "vmax": error}]
     rows, columns = (along.argsort() for along in positions)
     for ax, (title, image), style in zip(axes, maps.items(), styles, strict=False):
         mesh = ax.pcolormesh(positions[1][columns], positions[0][rows], image[rows][:, columns], **style)

@@ -7,23 +7,29 @@ from another.
 """
 
 import math
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gps_torch.inputs import Aligner, Axis, Container, Grid, as_constant, as_real, check_memory, loaded
+from gps_torch.inputs import Axis, Container, Grid
 from gps_torch.inputs import split_variables as split
-from gps_torch.linalg.dense import chunks, identity_like
+from gps_torch.linalg.dense import identity_like
 from gps_torch.storage.basis import DenseBasis
 from gps_torch.storage.out_of_core import is_out_of_core
-from gps_torch.storage.scales import declared_fill_values, mask_fill_values
 from gps_torch.storage.snapshots import TrainingSnapshots
+from gps_torch.storage.tables import (
+    Deferred,
+    cell_chunks,
+    centre,
+    check_no_infinity,
+    empty_table,
+    grid_of,
+    read_into,
+)
 
 GAP_SAMPLE = 256
 """Of the cells that only some runs lack, so many stand for all in the likelihood and the calibration."""
@@ -64,7 +70,7 @@ class Variable:
     def _norms(self) -> Tensor:
         """Each cell's norm over the runs that have it, shape (n,)."""
         norms = torch.empty_like(self.offset)
-        for part in _cell_chunks(self.table):
+        for part in cell_chunks(self.table):
             block = self.table[:, part].nan_to_num()
             size = block.abs().amax(0).clamp_min(1e-300)  # Dividing by it before squaring prevents overflow.
             norms[part] = size * torch.linalg.vector_norm(block / size, dim=0)
@@ -101,7 +107,7 @@ class Variable:
         """F (l, q), where F F' is the Gram matrix of table * cell_weights / unit. Gaps stay NaN in it."""
         with torch.inference_mode(False):
             triangle, scales = self.table[:, :0].mT, self.cell_weights / self.unit
-            for part in _cell_chunks(self.table):
+            for part in cell_chunks(self.table):
                 cells = (self.table[:, part] * scales[part]).mT
                 cells = cells[~cells.sum(-1).isnan()] if len(self.gaps) else cells
                 triangle = torch.linalg.qr(torch.cat([triangle, cells]), mode="r").R
@@ -158,7 +164,7 @@ class TrainingVariables:
         Runs that have the labels of earlier ``grids`` are put in their order.
         """
         given = [run for items in runs.values() for run in items if run is not None]
-        own = tuple(_grid(name, items, (grids or {}).get(name)) for name, items in runs.items())
+        own = tuple(grid_of(name, items, (grids or {}).get(name)) for name, items in runs.items())
         sizes, count = [math.prod(grid.shape) for grid in own], len(next(iter(runs.values())))
         on_disk = on_disk or is_out_of_core(given)
         table, offset = (
@@ -166,7 +172,7 @@ class TrainingVariables:
             torch.empty(sum(sizes), dtype=torch.float64, device="cpu"),
         )
         precisions = [
-            _read_into(part, runs[grid.name], grid)
+            read_into(part, runs[grid.name], grid)
             for grid, part in zip(own, table.split(sizes, -1), strict=True)
         ]
         present = torch.stack(
@@ -177,7 +183,7 @@ class TrainingVariables:
             raise ValueError("Every run is all NaN, masked or fill values, so there is nothing to predict.")
         logged = []
         for grid, part in zip(own, table.split(sizes, -1), strict=True):
-            _check_no_infinity(part, grid)
+            check_no_infinity(part, grid)
             logged.append(take_logs(grid.name, part, kept))
         for new, old in enumerate(kept.nonzero()[:, 0].tolist()):
             table[new] = table[old]
@@ -186,7 +192,7 @@ class TrainingVariables:
         for parts in zip(
             table.split(sizes, -1), offset.split(sizes), present, logged, precisions, strict=True
         ):
-            _centre(*parts)
+            centre(*parts)
         failed = tuple((~kept).nonzero()[:, 0].tolist())
         data = cls(DenseBasis(table.mT), offset, present, own, tuple(logged), container, failed, on_disk)
         return data.to(next((run.device for run in given if isinstance(run, Tensor)), table.device))
@@ -198,7 +204,7 @@ class TrainingVariables:
                 f"The new runs have the variables {list(runs)}, but the model has {list(self.variables)}."
             )
         joined = {
-            name: [*(_Earlier(variable, i) for i in range(len(self.coordinates))), *runs[name]]
+            name: [*(Deferred(partial(variable.run, i)) for i in range(len(self.coordinates))), *runs[name]]
             for name, variable in self.variables.items()
         }
         data = self.read(joined, self.container, take_logs, self.grids_by_name, self.on_disk)
@@ -264,7 +270,7 @@ class TrainingVariables:
         first = min(set(range(len(self.failed) + 1)) - set(self.failed))
         for key, variable in self.variables.items():
             own, row = variable.run(0).flatten().cpu(), empty_table((1, len(variable.offset)), False)
-            _read_into(row, given.get(key, [])[first : first + 1], variable.grid)
+            read_into(row, given.get(key, [])[first : first + 1], variable.grid)
             if key not in given or (row[0] - own).nan_to_num().norm() > 1e-4 * own.nan_to_num().norm():
                 raise ValueError(
                     f"{name} does not hold the model's training runs: pass model.train_targets. "
@@ -302,88 +308,3 @@ def sample_cells(variances: Tensor, most: int) -> tuple[Tensor, Tensor]:
     cells = torch.searchsorted(totals, step * (torch.arange(most).to(totals) + 0.5**0.5))
     cells, counts = cells.unique(return_counts=True)
     return cells, (counts * step / variances[cells]).sqrt()
-
-
-def empty_table(shape: tuple[int, int], on_disk: bool) -> Tensor:
-    """A float64 matrix on the CPU, or in an anonymous temporary file that the system pages in as needed."""
-    if not on_disk:
-        check_memory(shape, "The runs", "Open them lazily, as xarray.open_mfdataset does.")
-        return torch.empty(shape, dtype=torch.float64, device="cpu")
-    with tempfile.TemporaryFile() as file:
-        return torch.from_numpy(np.memmap(file, np.float64, "w+", shape=shape))
-
-
-@dataclass(frozen=True)
-class _Earlier:
-    """A run of an existing variable. It is restored only when its turn comes."""
-
-    variable: Variable
-    index: int
-
-
-def _cell_chunks(table: Tensor) -> list[slice]:
-    count, n = table.shape
-    return chunks(n, min(count, 2**17 // count + 1), table.device)
-
-
-def _grid(name: str, runs: Sequence[Any], earlier: Grid | None) -> Grid:
-    """The grid of the first run, or the earlier one if this is the same in another order."""
-    first = next((run for run in runs if run is not None), None)
-    if earlier is not None and (first is None or isinstance(first, _Earlier)):
-        return earlier
-    if first is None:
-        raise ValueError(f"No run has the variable {name!r}.")
-    grid = Grid.of(name, first)
-    if 0 in grid.shape:
-        raise ValueError(f"{name!r} has no cells: the shape of a run is {grid.shape}.")
-    return earlier if earlier is not None and earlier.takes(grid) else grid
-
-
-def _read_into(table: Tensor, runs: Sequence[Any], grid: Grid) -> float:
-    """Fill a variable's table (l, n), with NaN for what is missing. Returns the precision that it came in."""
-    align, precision = Aligner(grid.layout, matrices=False), 0.0
-    declared: set[float] = set()
-    for i, (run, data) in enumerate(loaded(runs)):
-        label = f"run {i} of {grid.name!r}"
-        if run is None:
-            table[i] = torch.nan
-            continue
-        data = run.variable.run(run.index) if isinstance(run, _Earlier) else align(run, label, data)
-        values = as_constant(as_real(data, label), repr(grid.name))
-        if values.shape != grid.shape and not values.isnan().all():
-            raise ValueError(
-                f"The shape of {label} is {tuple(values.shape)}, but the others have {grid.shape}. "
-                "Interpolate all runs to one grid, or pad the short ones with NaN."
-            )
-        table[i] = values.reshape(-1) if values.shape == grid.shape else torch.nan
-        precision = max(precision, torch.finfo(values.dtype).eps)
-        declared |= declared_fill_values(run)
-    mask_fill_values(table, declared)
-    return precision
-
-
-def _check_no_infinity(table: Tensor, grid: Grid) -> None:
-    """A run without any finite value has failed. One that diverged in some cells is not to be trusted."""
-    for i, row in enumerate(table):
-        if not row.isfinite().any():
-            row.fill_(torch.nan)
-        elif row.isinf().any():
-            cell = tuple(map(int, np.unravel_index(int(row.isinf().nonzero()[0]), grid.shape)))
-            raise ValueError(
-                f"Run {i} of {grid.name!r} is infinite at {cell}. If it diverged, set all of that run to "
-                "NaN, and it is dropped. If only such cells are missing, set those to NaN."
-            )
-
-
-def _centre(table: Tensor, offset: Tensor, present: Tensor, logged: bool, precision: float) -> None:
-    """Turn values (l, n) into a :class:`Variable`'s ``table`` and ``offset``, in place."""
-    for part in _cell_chunks(table):
-        values = table[:, part]
-        # One run alone says nothing of a cell's error, so such a cell is masked.
-        known = values.isfinite().sum(0) >= min(2, len(table))
-        low, high = values.nan_to_num(math.inf).amin(0), values.nan_to_num(-math.inf).amax(0)
-        # Mere rounding must not be scaled up to count as much as the other variables.
-        varies = known & (high - low > 4 * precision * high.abs())
-        values, constant = (values.log(), high.log()) if logged else (values, high)
-        offset[part] = values.nanmean(0).where(varies, constant).where(known, torch.nan)
-        table[:, part] = (values - offset[part]).where(varies & present[:, None], 0.0)

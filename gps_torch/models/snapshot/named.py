@@ -51,7 +51,8 @@ from gps_torch.models.snapshot.transforms import Transform, by_variable, take_lo
 from gps_torch.models.snapshot.variable_fields import VariableFields, VariablesPrediction
 from gps_torch.storage.scales import NETCDF_FILL
 from gps_torch.storage.snapshots import Incomplete, TrainingSnapshots
-from gps_torch.storage.variables import TrainingVariables, Variable, empty_table
+from gps_torch.storage.tables import empty_table
+from gps_torch.storage.variables import TrainingVariables, Variable
 
 _OF_THE_POINTS = ("kriging", "unexplored", "level folds", "typical points")
 """What a model remembers that does not depend on its data, so that its variables can start with it."""
@@ -262,7 +263,7 @@ class NamedVariables(CrossValidated, SpannedModel):
         grids, on_disk = {grid.name: grid}, self.data.on_disk
         data = TrainingVariables.read({grid.name: runs}, self.container, lambda *_: False, grids, on_disk)
         scale = self.error_scale if isinstance(self.error_scale, Calibration) else None
-        changes = {"data": data, "grid": None, "basis_hyperparameters": None, "_cache": {}}
+        changes: dict[str, Any] = {"data": data, "grid": None, "basis_hyperparameters": None, "_cache": {}}
         return self.trial().commit(changes | {"variable_scales": {grid.name: scale}})
 
 
