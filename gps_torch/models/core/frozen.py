@@ -7,23 +7,33 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
+from scipy.linalg.lapack import dpotrs
 from torch import Tensor, nn
 from torch.compiler import is_exporting
 
-from gps_torch.inputs import Array, UnitBox, as_level, as_points, check_device
+from gps_torch.inputs import Array, UnitBox, as_level, as_points, as_real, check_device
 from gps_torch.kernels import WarpedKernel
+from gps_torch.kernels.few_points import FewPoints
 from gps_torch.kernels.warp import Warp
 from gps_torch.kernels.warped import Mixture
-from gps_torch.linalg.autograd import plain
+from gps_torch.linalg.autograd import plain, tracked
 from gps_torch.models.calibration.errors import local_scale
 from gps_torch.models.core.correlation import check_correlations, coincide, correlation
-from gps_torch.models.core.kriging import Interpolation, Kriging, unit_weights
+from gps_torch.models.core.kriging import ROUNDING, Interpolation, Kriging, unit_weights
 
 FORMAT_2 = (
     "This model was calibrated by an earlier release, so only its mean can be frozen. "
     "Call calibrate(model), and freeze it again."
 )
+
+
+FEW_POINTS = 16
+"""Up to so many points, the number of operations costs more than their arithmetic."""
+
+SHORTCUT_ERROR = 1e-8
+"""NumPy rounds otherwise than PyTorch. It is not used if K^-1 could magnify the difference to more."""
 
 
 class Constants(nn.Module):
@@ -53,14 +63,18 @@ class _Warped(Constants):
     """From test points (m, d) to their correlations (l, m) with the training points, by a WarpedKernel."""
 
     def __init__(self, kernel: WarpedKernel, train: Tensor) -> None:
-        super().__init__(origin=kernel.origin, width=kernel.width, rows=kernel.warped(train).unsqueeze(-2))
         warp, mixture = Warp.of(kernel.spread, kernel.power, kernel.least), kernel.mixture(train.shape[-1])
+        warped = kernel.warped(train)
+        super().__init__(origin=kernel.origin, width=kernel.width, columns=warped.mT.unsqueeze(-1))
         self.warp, self.mixture = Constants(**warp._asdict()), Constants(**mixture._asdict())
+        self.in_numpy = FewPoints(kernel.origin, kernel.width, warp, mixture, warped)
 
     def forward(self, points: Tensor) -> Tensor:
         warp, mixture = (module._buffers.values() for module in self._modules.values())  # type: ignore[union-attr]
-        steps = self.rows - Warp._make(warp)((points - self.origin) / self.width)
-        return Mixture._make(mixture)(steps * steps)
+        # With the test points adjacent in memory, and not the few parameters, the operations vectorise.
+        unit = (points.mT.contiguous().mT - self.origin) / self.width
+        steps = self.columns - Warp._make(warp)(unit).mT.unsqueeze(-2)
+        return Mixture._make(mixture)((steps * steps).permute(1, 2, 0))
 
 
 class _AnyKernel(Constants):
@@ -114,7 +128,9 @@ class FrozenModel(Constants, ABC):
         self.parameter_names, self._unexplored = model.parameter_names, model.unexplored
         if (design := self._unexplored) is not None:
             self.keep(directions=design.directions, margins=design.margins)
-        self.training = False
+        self._d = train.shape[1]
+        self._shortcut: tuple[FewPoints, np.ndarray, np.ndarray | None] | None = None
+        self._most = 2.0 if self.pinning is None else 1 - 1e-14  # A larger correlation may be a pinned one.
 
     @abstractmethod
     def _mean(self, points: Tensor) -> Any:
@@ -133,16 +149,16 @@ class FrozenModel(Constants, ABC):
     def _at(self, x: Array, function: Callable[[Tensor], Any]) -> Any:
         """Apply a function of checked points (m, d) to whatever a model takes for points."""
         train = self.train_points
-        if is_exporting():
-            points = x
-            if not isinstance(points, Tensor) or points.dim() < 2 or points.shape[-1] != train.shape[1]:
-                raise ValueError(f"Export with a tensor of points, of shape (m, {train.shape[1]}).")
-        elif type(x) is Tensor and x.dtype is train.dtype and x.shape[1:] == train.shape[1:] and x.numel():
-            points = x
-        else:
-            points = as_points(x, "x", train.shape[1], self.parameter_names, batch=True)
-        points = points.to(train)
-        if self._unexplored is not None and not is_exporting():
+        exporting, points = is_exporting(), x
+        if not (isinstance(points, Tensor) and points.dim() > 1 and points.shape[-1] == self._d):
+            if exporting:
+                raise ValueError(f"Export with a tensor of points, of shape (m, {self._d}).")
+            points = as_points(x, "x", self._d, self.parameter_names, batch=True)
+        elif not (exporting or points.numel()):
+            raise ValueError("x is empty; give at least one point.")
+        if points.dtype is not train.dtype or not (points.is_cpu and train.is_cpu):
+            points = (points if exporting else as_real(points, "x")).to(train)
+        if self._unexplored is not None and not exporting:
             departed = plain(self._departures(points.detach())).reshape(-1, len(self.margins))
             if departed.any():
                 message = self._design().complaint(departed.any(0), self.parameter_names)
@@ -156,10 +172,38 @@ class FrozenModel(Constants, ABC):
 
     def _weights(self, points: Tensor) -> Tensor:
         """The kriging weights (m, l). Unless a point may be a training point, no variance is formed."""
+        if (weights := self._weights_in_numpy(points)) is not None:
+            return torch.from_numpy(weights)
         cross = self.cross.forward(points)
-        if not is_exporting() and float(plain(cross).max()) < (2 if self.pinning is None else 1 - 1e-14):
+        if not is_exporting() and float(plain(cross).max()) < self._most:
             return self._kriging().weights(cross, self.ones)
         return self._interpolate(points, cross).weights
+
+    def _weights_in_numpy(self, points: Tensor) -> np.ndarray | None:
+        """The same, if they are few, need no derivative, and include no training point."""
+        if self._shortcut is None or not is_bare(points) or len(values := points.numpy()) > FEW_POINTS:
+            return None
+        kernel, tril, mean_weights = self._shortcut
+        correlations = kernel(values)
+        if np.count_nonzero(correlations < self._most) < correlations.size:
+            return None
+        weights = dpotrs(tril, correlations.T, True, True)[0].T
+        if mean_weights is not None:
+            weights += mean_weights * (1.0 - np.add.reduce(weights, 1, keepdims=True))
+        return weights
+
+    def _prepare_shortcut(self, values: Tensor) -> None:
+        """Let NumPy find the weights at a few points, if that is safe for weighing these values (l, q)."""
+        if isinstance(self.cross, _Warped):
+            tril, values = self.tril.cpu(), values.cpu()
+            solved = torch.cholesky_solve(torch.column_stack([torch.ones_like(tril[0]), values]), tril)
+            if ROUNDING * solved[:, 1:].norm() < SHORTCUT_ERROR * values.norm(dim=-1).mean():
+                mean_weights = None if self.ones is None else (solved[:, 0] / solved[:, 0].sum()).numpy()
+                self._shortcut = self.cross.in_numpy, np.array(tril.numpy(), order="F"), mean_weights
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._shortcut = None  # Its arrays are no part of the state.
+        super()._load_from_state_dict(*arguments)
 
     def _interpolate(self, points: Tensor, cross: Tensor | None = None) -> Interpolation:
         cross = self.cross(points) if cross is None else cross
@@ -179,9 +223,12 @@ class FrozenModel(Constants, ABC):
         kriging = model.cached_kriging()
         self.keep(residuals=model.residual_norms(kriging), variances=kriging.leave_one_out()[1])
 
+    def _variance(self, result: Interpolation) -> Tensor:
+        return result.noise + (self.nugget + self.jitter) * ~result.pinned
+
     def _nominal_error(self, points: Tensor, result: Interpolation) -> Tensor:
         """As ``CrossValidated.nominal_error``."""
-        variance = result.noise + (self.nugget + self.jitter) * ~result.pinned
+        variance = self._variance(result)
         if self._unexplored is not None:
             variance = variance + self._departures(points).square().sum(-1)
         weights = unit_weights(result.weights, torch.zeros_like(variance, dtype=torch.long))[0]
@@ -198,6 +245,12 @@ class FrozenModel(Constants, ABC):
         """The sizes, and the level if there is one."""
         (l, d), level = self.train_points.shape, "" if self.level is None else f", level={self.level}"
         return f"{l} training points, {d} parameters{level}"
+
+
+def is_bare(tensor: Tensor) -> bool:
+    """Whether a tensor is only numbers on the CPU, with nothing that PyTorch would have to follow."""
+    ordinary = type(tensor) is Tensor and tensor.is_cpu and not torch.compiler.is_compiling()
+    return ordinary and not tracked(tensor)
 
 
 def _unflattened(result: Any, shape: torch.Size) -> Any:

@@ -37,6 +37,7 @@ class FrozenLatent(FrozenModel):
         terms = columns.mT.unflatten(1, (k, r))
         products = torch.einsum("air,bjr->abij", terms, terms).reshape(-1, k * k) if l * l < 4 * r else None
         self.keep(transposes=matrices.mT, terms=terms.flatten(1), mixing=mixing.mT, products=products)
+        self._prepare_shortcut(self.mixing)
         self.calibration = model.error_scale or Calibration.guess(2)
         self.concentration = model.concentration
         self._keep_residuals(model)

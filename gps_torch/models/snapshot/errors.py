@@ -53,3 +53,12 @@ def is_zero(root: Tensor) -> Tensor:
 def reference_norms(root: Tensor) -> Tensor:
     """What each run's error is relative to, (l,): its own norm or, if it is zero, the runs' mean norm."""
     return torch.where(is_zero(root), length(root).mean(), length(root))
+
+
+def relative_error(mean: Tensor, errors: Tensor, logged: bool) -> Tensor:
+    """The norm of errors (..., n) in a variable or its logarithm, over that of the mean's known cells."""
+    mean = mean.nan_to_num()
+    errors = mean * errors.expm1() if logged else errors
+    unit = mean.detach().abs().amax(-1, keepdim=True).maximum(errors.detach().amax(-1, keepdim=True))
+    unit = unit.clamp_min(1e-300)
+    return torch.linalg.vector_norm(errors / unit, dim=-1) / length(mean / unit)

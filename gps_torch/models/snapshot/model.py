@@ -29,6 +29,7 @@ from gps_torch.models.snapshot.bases import (
 )
 from gps_torch.models.snapshot.errors import error_shapes, is_zero, reference_norms, restricted_fit
 from gps_torch.models.snapshot.fields import Fields
+from gps_torch.models.snapshot.frozen import frozen_fields
 from gps_torch.models.snapshot.gaps import filled, log_density_of_fills
 from gps_torch.models.snapshot.named import NamedVariables
 from gps_torch.models.snapshot.paths import paths_at
@@ -160,6 +161,11 @@ class SnapshotGP(NamedVariables):
         """A :class:`SnapshotPrediction` at checked points (..., m, d), or one for each variable by name."""
         model, points = Trial(self, keep_graph=True).module, points.clone()
         return model._by_variable(points) if self.variables else SnapshotPrediction(model, points)
+
+    def frozen(
+        self, level: float | None, variable: str | None = None, rows: Any = None, times: Any = None
+    ) -> torch.nn.Module:
+        return frozen_fields(self, level, variable, rows, times)
 
     def paths(self, x: Array) -> Any:
         """The joint posterior at the points x (m, d), in either mode. Its marginals are ``model(x)``.

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from gps_torch.inputs import Array, Container, Grid, as_level
-from gps_torch.linalg.dense import length
 from gps_torch.models.calibration.errors import norm_quantile
+from gps_torch.models.snapshot.errors import relative_error
 from gps_torch.models.snapshot.fields import Fields
 from gps_torch.models.snapshot.labelled import to_xarray
 from gps_torch.models.snapshot.sensor_likelihood import Readings
@@ -131,12 +131,8 @@ class VariableFields(Fields):
         if not hasattr(self._whole, "error"):
             raise ValueError("Only the model's own prediction has an error bound. Use stddev or interval.")
         whole = self if self.is_whole else type(self)(self._whole, self.variable, self._by_rows, self._widen)
-        mean = whole.mean.nan_to_num().reshape(*self.batch_shape, -1)
         errors = whole._deviation * self._whole.error_quantile(as_level(level))
-        errors = mean * errors.expm1() if self.variable.logged else errors
-        unit = mean.detach().abs().amax(-1, keepdim=True).maximum(errors.detach().amax(-1, keepdim=True))
-        unit = unit.clamp_min(1e-300)
-        return torch.linalg.vector_norm(errors / unit, dim=-1) / length(mean / unit)
+        return relative_error(whole.mean.reshape(*self.batch_shape, -1), errors, self.variable.logged)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Differentiable draws ``(*sample_shape, m, *grid)``, which are independent between test points."""
