@@ -46,6 +46,7 @@ tutorials: .venv/.dev
 benchmark: .venv/.dev
 	$(PIP) --editable '.[benchmark]'
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+	$(BIN)/python -m benchmarks.frozen $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -14,7 +14,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from operator import attrgetter, methodcaller
 
 import numpy as np
 import scipy.linalg
@@ -37,7 +36,7 @@ AGREEMENT = 1e-7
 """In radians for subspaces, and relative for LOOCV errors."""
 
 HEADER = ["work", "gps-torch", "SciPy", "GPyS", "times faster than SciPy", "largest disagreement"]
-LATENT_HEADER = ["work", "LatentSubspaceGP", "beside", "its time", "times faster"]
+LATENT_HEADER = ["work", "LatentSubspaceGP", "beside", "its time", "times faster", "over its bare products"]
 Job = Callable[[], object]
 
 
@@ -191,7 +190,7 @@ def latent(load: Workload) -> list[list[str]]:
     Its answers differ from the paper's by design; ``benchmarks.accuracy`` checks them. Its coefficients A
     count as part of the fit.
     """
-    bases, test_x, fitted = load.bases.to(load.device), load.test_x, {}
+    bases, fitted = load.bases.to(load.device), {}
 
     def train(kind: type[SubspaceModel]) -> Job:
         unused = kind(load.x, bases)
@@ -200,23 +199,73 @@ def latent(load: Workload) -> list[list[str]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BoundWarning)
         fits = race({kind: train(kind) for kind in (LatentSubspaceGP, SubspaceGP)}, min(2, load.rounds))
-    model, rows = fitted[LatentSubspaceGP], []
-    for work, batches, result in [
-        (f"mean coordinates, each of {len(test_x)}", [test_x], attrgetter("mean_coordinates")),
-        ("mean coordinates, one test point a call", test_x.split(1), attrgetter("mean_coordinates")),
-        (f"90% radii, each of {len(test_x)}", [test_x], methodcaller("radius", 0.9)),
-    ]:
-        with torch.no_grad():
-            times = load.times(
-                lambda batches=batches, result=result: [result(model(batch)) for batch in batches],
-                lambda batches=batches: [load.paper.mean_coordinates(batch.numpy()) for batch in batches],
-                len(test_x),
-            )
-        rows.append((work, "SciPy's means", *times))
-    rows.append(("fit and calibration", "SubspaceGP's", *fits.values()))
-    return [
-        [work, f"{1e3 * a:,.2f} ms", side, f"{1e3 * b:,.2f} ms", f"{b / a:.1f}"] for work, side, a, b in rows
+    ours, theirs = fits.values()
+    last = [
+        "fit and calibration",
+        f"{ours:.1f} s",
+        "SubspaceGP's",
+        f"{theirs:.1f} s",
+        f"{theirs / ours:.1f}",
+        "",
     ]
+    return [row for size in (len(load.test_x), 1) for row in calls(load, fitted[LatentSubspaceGP], size)] + [
+        last
+    ]
+
+
+def calls(load: Workload, model: LatentSubspaceGP, size: int) -> Iterator[list[str]]:
+    """The latent model, frozen and as it is, at ``size`` test points a call. Gradients are not turned off."""
+    frozen, test_x = model.freeze(), load.test_x.to(load.device)
+    error = float((frozen(test_x) - model(test_x).mean_coordinates).detach().abs().max())
+    if not error <= AGREEMENT:
+        raise SystemExit(f"The frozen model's answers differ by {error:.2g}, so no time counts.")
+    works = {"frozen, mean coordinates": frozen, "mean coordinates": lambda x: model(x).mean_coordinates}
+    if size > 1:
+        works |= {"frozen, 90% radii": frozen.radius, "90% radii": lambda x: model(x).radius(0.9)}
+    mean_products, radius_products = bare_products(frozen, size)
+    works |= {"mean's products": mean_products, "radius's products": radius_products}
+
+    def job(work: Callable[[Tensor], object], points: Tensor = test_x) -> Job:
+        batches = points.split(size)
+
+        def run() -> None:
+            for batch in batches:
+                work(batch)
+
+        return run
+
+    paper = job(lambda x: load.paper.mean_coordinates(x.numpy()), load.test_x)
+    pools = ThreadpoolController().select(internal_api="openblas")
+    jobs = {name: job(work) for name, work in works.items()} | {
+        "all": paper,
+        "one": pools.wrap(limits=1)(paper),
+    }
+    times = {name: 1e3 * time / len(test_x) for name, time in race(jobs, load.rounds).items()}
+    theirs, batch = (
+        min(times["all"], times["one"]),
+        f"each of {size}" if size > 1 else "one test point a call",
+    )
+    for name in list(works)[:-2]:
+        ours, bare = times[name], times["radius's products" if "radii" in name else "mean's products"]
+        shown = f"{ours:.3f} ms", "SciPy's means", f"{theirs:.2f} ms"
+        yield [f"{name}, {batch}", *shown, f"{theirs / ours:.1f}", f"{ours / bare:.1f}"]
+
+
+def bare_products(frozen: torch.nn.Module, m: int) -> tuple[Callable[[Tensor], object], ...]:
+    """The matrix products alone that the frozen model's means, and its radii, take at m points."""
+    (l, k, r), terms = frozen.transposes.shape, frozen.terms
+    weights, pairs, square = terms.new_ones(m, l), terms.new_ones(m, l * l), terms.new_ones(m, k, k)
+
+    def mean(_: Tensor) -> object:
+        rows = (weights @ terms).view(m, k, r)
+        tabulated = m > 1 and frozen.products is not None
+        return pairs @ frozen.products if tabulated else rows.bmm(rows.mT), square.bmm(rows)
+
+    def radius(_: Tensor) -> object:
+        rows = (weights @ terms).view(m, k, r)
+        return rows.bmm(rows.mT), rows @ frozen.leading
+
+    return mean, radius
 
 
 def workload(l: int, count: int, options: argparse.Namespace) -> Workload:
@@ -239,11 +288,14 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="for gps-torch: cpu (the default), cuda or cuda:N")
     parser.add_argument("--rounds", type=int, default=7, help="the best of this many runs counts, at l = 21")
     parser.add_argument("--sizes", type=int, nargs="+", choices=(21, 60, 100), default=(21, 60, 100))
+    parser.add_argument("--latent", action="store_true", help="time the latent model alone")
     options = parser.parse_args()
     rows, latent_rows, notes = [], [], []
     with one_line_errors(parser):
         options.device = check_device(options.device)
         anemometer(21, options.data)
+    if options.latent:
+        return print(markdown(LATENT_HEADER, latent(workload(21, 100, options))))
     for l in tqdm(options.sizes, "Designs", leave=False):
         load = workload(l, 100, options)
         if l != 60:

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import growth, many_points, out_of_core, speed, uncertainty
+from benchmarks import frozen, growth, many_points, out_of_core, speed, uncertainty
 from benchmarks.meters import PeakMemory, race
-from gps_torch import problems
+from gps_torch import LatentSubspaceGP, problems
 from tests.support import family, points, targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning")
 
 @pytest.fixture(autouse=True)
 def _no_pauses(monkeypatch):
-    for module in (growth, speed):
+    for module in (frozen, growth, speed):
         monkeypatch.setattr(module, "race", partial(race, pause=0))
 
 
@@ -41,6 +41,15 @@ def test_the_speed_comparison_checks_each_answer_before_its_time_counts(data):
     for work in (speed.prediction, speed.loocv):
         with pytest.raises(SystemExit, match="no time counts"):
             work(wrong)
+
+
+def test_frozen_models_are_timed_beside_the_others(data):
+    load = speed.Workload(*data[:2], 0.3, data[2], torch.device("cpu"), rounds=1)
+    rows = [row for size in (10, 1) for row in speed.calls(load, LatentSubspaceGP(*data[:2]).eval(), size)]
+    assert [len(row) for row in rows] == [len(speed.LATENT_HEADER)] * 6
+    peers = {"the first run": lambda x, fields: lambda points: fields[:1].repeat(len(points), 0)}
+    rows = frozen.compare(data[0][:3], data[1][:3].flatten(1), peers, load.device, rounds=1, count=20)
+    assert [row[0] for row in rows] == ["1", "20"]
 
 
 def test_growth_covers_every_criterion(data):
