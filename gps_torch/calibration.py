@@ -33,6 +33,7 @@ def calibrate(model: AnyModel, *, progress: bool | None = None) -> AnyModel:
         >>> calibrate(SubspaceGP(x, bumps)).concentration > 100
         True
     """
-    trial = check_model(model).trial(model.without_twins())
+    searched = check_model(model).on_host()
+    trial = searched.trial(searched.without_twins())
     with progress_bar(progress, desc="Calibrating", unit=" evaluations") as bar:
         return model.commit(trial.calibration(partial(refit, bar=bar)))

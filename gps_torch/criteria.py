@@ -14,6 +14,7 @@ Example:
     True
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Protocol, Self, runtime_checkable
@@ -26,8 +27,10 @@ from gps_torch.distributions import LatentSubspaceProcess
 from gps_torch.distributions.process import unit_diagonal
 from gps_torch.distributions.sequential import sequential_log_density
 from gps_torch.inputs import MOST_DRAWS, Array, check_count
+from gps_torch.linalg.autograd import transformed
 from gps_torch.linalg.dense import block_precision, cholesky, log_det
 from gps_torch.models import Model
+from gps_torch.models.core.host import is_known
 from gps_torch.models.core.kriging import Kriging
 from gps_torch.models.core.working_copy import Trial
 
@@ -85,6 +88,14 @@ class Criterion(MarginalLogLikelihood, ABC):
             priors = (subject() for _, _, subject in probe.model.distinct_priors())
             return Trial(self, any(value.requires_grad for value in (probe.score(), *priors)))
 
+    def on_host(self, keep_graph: bool = False) -> Self:
+        """The same criterion of ``model.on_host()``. A user's own may refer to the model, so it stays."""
+        if not is_known([type(self)]) or (model := self.model.on_host(keep_graph)) is self.model:
+            return self
+        other = copy.copy(self)
+        other._modules, other.known_priors = self._modules | {"model": model}, None
+        return other
+
     @abstractmethod
     def score(self) -> Tensor:
         """The criterion summed over the training points, without the priors."""
@@ -106,9 +117,11 @@ class Criterion(MarginalLogLikelihood, ABC):
         if target is not None:
             self.model.data.check_same(target, "target")
         with self.model.lock:
-            found = self.known_priors or self.model.distinct_priors()
+            own = self if transformed(self.model.box_width) else self.on_host(keep_graph=True)
+            found = own.known_priors or own.model.distinct_priors()
             priors = [prior.log_prob(subject()).sum() for _, prior, subject in found]
-            return (self.log_likelihood() + sum(priors) if priors else self.score()) / len(self.model.used)
+            total = own.log_likelihood() + sum(priors) if priors else own.score()
+            return (total / len(own.model.used)).to(self.model.device)
 
     def _check_output(self, output: object) -> None:
         if not (isinstance(output, LatentSubspaceProcess) or hasattr(output, "points")):

@@ -36,7 +36,8 @@ def fit(
     gradient with L-BFGS-B. A ``WarpedKernel`` brings its own starts and bounds, for several nested
     searches. A model that has gained points first takes their box and their spacing.
     Hyperparameters that do not require a gradient stay as they are. The search
-    runs on a copy, so if it fails or is interrupted, the model is unchanged.
+    runs on a copy, so if it fails or is interrupted, the model is unchanged. For a model on a GPU, that copy
+    is on the host and holds nothing of size n, unless the model's matrices have an order above 2,000.
 
     Args:
         model: The model, which is changed in place. Calibrate it afterwards.
@@ -59,8 +60,9 @@ def fit(
         >>> fit(SubspaceGP(angles, lines)).training
         False
     """
-    objective, rescaled = resolve_criterion(model, criterion), model.rescaled()
-    plans = model.trial().commit(rescaled).plans()
+    objective = resolve_criterion(model, criterion).on_host()
+    searched, rescaled = objective.model, objective.model.rescaled()
+    plans = searched.trial().commit(rescaled).plans()
     if torch.is_inference_mode_enabled():
         raise ValueError("fit needs gradients, so call it outside torch.inference_mode().")
     found: dict[Search, Candidate] = {}
@@ -69,8 +71,8 @@ def fit(
             search = Search(objective, replace(plan, settings={**rescaled, **plan.settings}), bounds, bar)
             if not any(map(search.allows, found)):
                 found[search] = search.run(earlier=found)
-        best = model.choose(list(found.values()))
-        values = {**best.values, **model.trial().commit(best.values).refinement(partial(refit, bar=bar))}
+        best = searched.choose(list(found.values()))
+        values = {**best.values, **searched.trial().commit(best.values).refinement(partial(refit, bar=bar))}
     # The warnings come first: where warnings are errors, the model must still be unchanged.
     for message in best.warnings:
         warnings.warn(message, BoundWarning, stacklevel=2)

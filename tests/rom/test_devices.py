@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from gps_torch import LocalSubspaceGP, SubspaceGP, WeightedSubspaceGP, baselines, rom
-from tests.test_devices import cuda, elsewhere
+from tests.devices.cases import assert_same_on, on_each_device
 
 PREDICTORS = {
     "plain": SubspaceGP,
@@ -34,17 +34,10 @@ def gradient(name, system, x, bases):
     return torch.autograd.grad(total, test_x)[0]
 
 
+@on_each_device
 @pytest.mark.parametrize("name", NAMES)
-def test_tensors_follow_the_bases(toy, name):
-    arguments = name, toy.system, toy.x, torch.from_numpy(toy.V)
-    wanted = gradient(*arguments)
-    with elsewhere():
-        assert torch.allclose(gradient(*arguments), wanted)
+def test_another_device_gives_the_cpus_gradients(toy, name, device):
+    def compute(device):
+        return {"gradient": gradient(name, toy.system, toy.x.to(device), torch.from_numpy(toy.V).to(device))}
 
-
-@cuda
-@pytest.mark.parametrize("name", NAMES)
-def test_cuda_agrees_with_the_cpu(toy, name):
-    bases = torch.from_numpy(toy.V)
-    found = gradient(name, toy.system, toy.x.cuda(), bases.cuda())
-    assert torch.allclose(found.cpu(), gradient(name, toy.system, toy.x, bases))
+    assert_same_on(device, compute)

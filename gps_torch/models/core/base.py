@@ -15,6 +15,7 @@ from gps_torch.models.aliases import Aliased
 from gps_torch.models.calibration.design import Unexplored
 from gps_torch.models.calibration.folds import Family, by_level, without
 from gps_torch.models.core.correlation import adapt_kernel
+from gps_torch.models.core.host import copy_to_host, suits_host
 from gps_torch.models.core.kriging import Kriging
 from gps_torch.models.core.mixture import PosteriorMixture
 from gps_torch.models.core.repeats import SAME_DATA, first_disagreement, first_occurrences, without_twins
@@ -79,7 +80,8 @@ class Model(ScalarGP, Aliased, ABC):
 
         Args:
             level: If it is given, a call returns a pair: the mean, and that radius or error at this level.
-            options: For a ``SnapshotGP``, ``rows`` chooses cells or sensors, as ``prediction.at`` does.
+            options: For a ``SnapshotGP``, ``rows`` and ``times`` choose cells or sensors, as for ``observe``,
+                and ``variable`` one named variable. Without that, named variables come as a dict.
         """
         with self.lock:
             return self.frozen(level, **options).eval()
@@ -205,6 +207,10 @@ class Model(ScalarGP, Aliased, ABC):
         """A private copy that shares the data, and conditions on the ``used`` points if they are given."""
         return Trial(self).module.keep(self.used if used is None else used)
 
+    def on_host(self, keep_graph: bool = False) -> Self:
+        """The model to run a search on: itself, or a small private copy if it is on a GPU that would idle."""
+        return copy_to_host(self, keep_graph) if suits_host(self) else self
+
     def keep(self, used: Tensor) -> Self:
         """Make a private copy condition on these training points alone."""
         if not torch.equal(used, self.used):
@@ -225,6 +231,7 @@ class Model(ScalarGP, Aliased, ABC):
                 if name in parameters:
                     parameters[name].copy_(value)
                 else:
+                    value = value.to(self.device) if isinstance(value, Tensor) else value
                     setattr(self.get_submodule(owner), attribute, value)
         return self
 

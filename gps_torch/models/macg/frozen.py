@@ -9,8 +9,8 @@ from torch.compiler import is_exporting
 from gps_torch.inputs import Array, as_level
 from gps_torch.linalg.dense import side_by_side
 from gps_torch.linalg.spectral import top_eigenpairs
-from gps_torch.models.core.compact import CoordinatesOnly
 from gps_torch.models.core.frozen import FrozenModel
+from gps_torch.models.core.host import CoordinatesOnly
 from gps_torch.models.core.kriging import unit_weights
 from gps_torch.models.macg.exact_covariance import Conditioned, ExactCovariance, signal_factor
 from gps_torch.models.macg.posterior import SubspacePosterior
@@ -29,7 +29,7 @@ class FrozenSubspace(FrozenModel):
         super().__init__(model, level)
         tril = Conditioned.factor(model.columns, model.cached_kriging()).solver.tril
         self.keep(coordinates=model.train_coordinates[model.used], precision_tril=tril)
-        self.basis, self.concentration = CoordinatesOnly.of(model.data.basis), model.concentration
+        self.basis, self.concentration = CoordinatesOnly(model.n, model.data.basis.rank), model.concentration
         self._solver: tuple[tuple[int, int, bool], Tensor, SignalSolver] | None = None
 
     def radius(self, x: Array, level: float = 0.9) -> Tensor:

@@ -10,12 +10,13 @@ from torch import Tensor
 from gps_torch.inputs import Array, check_count, check_memory, varies
 from gps_torch.linalg.dense import block_precision, cholesky, chunks, side_by_side
 from gps_torch.models.core.correlation import check_correlations, rule_of_thumb
+from gps_torch.models.core.host import CoordinatesOnly
 from gps_torch.models.core.kriging import unit_weights
 from gps_torch.models.core.subspace import SubspaceModel
 from gps_torch.models.macg.covariance import Folds, PredictiveCovariance
 from gps_torch.models.macg.exact_covariance import signal_factor
 from gps_torch.models.macg.posterior import SubspacePosterior
-from gps_torch.storage.basis import GlobalBasis, StandardBasis, as_blocks
+from gps_torch.storage.basis import GlobalBasis, as_blocks
 
 
 class LocalSubspaceGP(SubspaceModel):
@@ -83,7 +84,7 @@ class LocalSubspaceGP(SubspaceModel):
     def make_folds(self) -> Folds:
         left_out, near, blocks = self.remember(f"folds {self.neighbors} {self.folds}", self._neighborhoods)
         rows = torch.arange(near.numel(), device=self.device).view(near.shape)
-        basis = _FoldBasis(self.n, blocks.shape[-2])
+        basis = CoordinatesOnly(self.n, blocks.shape[-2])  # Each fold has a basis of its own.
         points = self.train_inputs[0][left_out]
         return Folds(
             self._conditional(basis, blocks[:, 1:].flatten(0, 1), rows, near, points, True), blocks[:, 0]
@@ -121,13 +122,6 @@ class LocalSubspaceGP(SubspaceModel):
         result = self.interpolate_from(train, scalar, test)
         noise = result.noise.squeeze(-1) + (self.nugget + scalar.jitter if observed else 0)
         return _LocalCovariance(basis, blocks, rows, scalar.inverse, result.weights.squeeze(-2), noise)
-
-
-class _FoldBasis(StandardBasis):
-    """Stands for each fold's own basis of its neighbourhood. Only its sizes are used."""
-
-    def __init__(self, n: int, rank: int) -> None:
-        self.n, self.rank = n, rank
 
 
 class _LocalCovariance(PredictiveCovariance):
