@@ -39,7 +39,7 @@ def error_correlation(model: ScalarGP, points: Tensor) -> Tensor:
 class FieldPaths(TorchDistribution):
     """The joint posterior of the fields at m points, as ``model.paths(x)`` returns it.
 
-    A draw has shape (m, n, t), or (m, n) for steady fields, or (m, *grid) for a named variable. Its error
+    A draw has shape (m, n, t), or (m, n) for steady fields, or m grids of a named variable. Its error
     has one random size throughout, and each of its shapes is multiplied by the scalar process's posterior
     error. So paths are as smooth as the kernel, and their marginals are ``model(x)``. Infer a latent path
     through ``SubspaceReparam``.
