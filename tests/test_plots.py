@@ -124,11 +124,12 @@ def test_a_field_is_drawn_in_the_order_of_its_positions_with_its_band(steady, ax
     plots.plot_field(
         prediction, truth, positions=-np.arange(60), time=0 if steady else 2, centred=True, ax=ax
     )
-    error, deviation = (v[0] if steady else v[0, :, 2] for v in (truth - prediction.mean, prediction.stddev))
+    half_width = prediction.interval(0.9)[1] - prediction.mean
+    error, deviation = (v[0] if steady else v[0, :, 2] for v in (truth - prediction.mean, half_width))
     drawn = next(line for line in ax.lines if line.get_label() == "truth")
     np.testing.assert_allclose(drawn.get_xydata(), np.c_[np.arange(-59, 1), error.flip(0)])
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
-        1.6449 * float(deviation.max()), 1e-4
+        float(deviation.max()), 1e-4
     )
     assert ax.get_legend_handles_labels()[1] == ["90% band", "mean", "truth"]
     for options, message in [

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gps_torch.inputs import UnitBox
+from gps_torch.kernels.levels import levels_of
 
 UNSIGNED_SPREAD = 10.0
 """A parameter that reaches zero is shifted so that its range is this many times its least value."""
@@ -87,9 +88,7 @@ def axis_of(values: Tensor) -> Axis:
     """
     box = UnitBox.around(values.unsqueeze(-1))
     low, width = float(box.origin), float(box.width)
-    values = values.unique()
-    values = values[values.diff(prepend=values[:1] - width) > width / WIDEST_SPREAD]
-    high = float(values[-1])
+    high, values = float(values.max()), levels_of(values)[0]
     origin, width = (high, -width) if high < 0 else (low, width)
     natural = origin * width > 0 and abs(origin) * WIDEST_SPREAD > abs(width)
     axis = Axis(origin, width, width / origin if natural else UNSIGNED_SPREAD, levels=len(values))
@@ -102,6 +101,8 @@ def axis_of(values: Tensor) -> Axis:
         return warp(unit, spread, power, axis.least).diff(dim=0).abs().log().sum(0)
 
     powers, spreads = values.new_tensor(range(-20, 41)) / 20, 10 ** (values.new_tensor(range(4, 49)) / 4)
+    if origin * width > 0:  # A least value that looks like rounding may be the end of very many decades.
+        spreads = torch.cat([spreads, spreads.new_tensor([min(width / origin, 1e100)])])
     default = evenness(axis, values.new_tensor(axis.spread), powers)
     best = default[(powers >= 0) & (powers <= 1)].max() + CLEAR_EVIDENCE
     ends = [(low, high, low), (high, low, high)]

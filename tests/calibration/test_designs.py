@@ -41,12 +41,13 @@ def test_a_frozen_kernel_keeps_its_units_when_the_model_grows():
     [
         DECADES,
         -DECADES,
+        DECADES**5,
         torch.cat([ZERO, DECADES]),
         torch.cat([ZERO, -DECADES]),
         torch.cat([-DECADES, ZERO, DECADES[:-2]]),
         300 + torch.cat([ZERO, DECADES]),
     ],
-    ids=["positive", "negative", "from zero", "up to zero", "both signs", "from an offset"],
+    ids=["positive", "negative", "twenty decades", "from zero", "up to zero", "both signs", "from an offset"],
 )
 def test_a_logarithmic_warp_spaces_any_design_over_decades_evenly(values):
     kernel = WarpedKernel()
@@ -101,6 +102,14 @@ def test_parameters_that_only_moved_together_warn_and_widen_the_bound(tied):
     with pytest.warns(UserWarning, match=r"x\[0\] and .*x\[2\] only varied together"):
         outside = model(torch.column_stack([inside[:, :2], inside[:, 2].flip(0)])).size
     assert outside.median() > 2 * within.median()
+
+
+def test_a_small_design_is_flagged_only_if_it_is_exactly_flat():
+    def model(x):
+        return SnapshotGP(x, waves(x))
+
+    assert model(points(4).repeat(1, 2)).unexplored is not None
+    assert all(model(targets(24, 20, seed)).unexplored is None for seed in range(20))
 
 
 def test_a_run_of_zero_is_one_like_any_other():

@@ -54,6 +54,13 @@ def test_draws_intervals_deviations_and_bounds_agree(model, level):
     assert fraction(errors <= prediction.error(level)) == pytest.approx(level, abs=0.04)
 
 
+def test_readings_without_noise_scatter_as_the_fields_do(model):
+    prediction, rows = model(TEST), slice(None, None, 3)
+    readings, fields = prediction.observe(rows, 0.0), prediction.at(rows)
+    ratios = readings.stddev.flatten(1).norm(dim=1) / fields.stddev.flatten(1).norm(dim=1)
+    assert 1 < ratios.median() < 2
+
+
 def test_an_interval_at_some_rows_is_those_rows_of_the_interval(model):
     prediction = model(TEST[:3])
     for part, whole in zip(prediction.at([4, 31]).interval(0.8), prediction.interval(0.8), strict=True):
@@ -89,6 +96,26 @@ def test_bounds_hold_between_the_levels_of_a_factorial_design(kind):
     assert fraction(errors <= bounds) >= 0.8
 
 
+@pytest.mark.parametrize(
+    ("x", "cause"),
+    [
+        (grid(2, 2, 2), "has only two values"),
+        (
+            0.5 + torch.cat([torch.eye(3) * step for step in (-0.5, -0.25, 0, 0.25, 0.5)]).double(),
+            "one at a time",
+        ),
+    ],
+)
+def test_curvature_and_interactions_that_no_fold_can_see_widen_the_bound(x, cause):
+    def truth(x):
+        return waves(x) * (1 + 2 * x[:, 0] * x[:, 1])[:, None, None]
+
+    test = targets(60, 3)
+    with pytest.warns(UserWarning, match=cause):
+        prediction = calibrate(fit(SnapshotGP(x, truth(x))))(test)
+    assert fraction(relative_errors(prediction.mean, truth(test)) <= prediction.error(0.9)) >= 0.8
+
+
 def test_whole_levels_widen_the_papers_radii_where_single_runs_are_too_easy():
     x, smooth = grid(12, 4), family(20, 2, 2, speed=1.0)
 
@@ -115,7 +142,7 @@ def test_paths_stay_whole_across_a_sharp_feature():
 def test_folds_hold_out_each_point_once_and_each_inner_level_whole():
     x = grid(5, 3, 2)
     assert sorted(torch.cat(interleaved(x)).tolist()) == list(range(30))
-    first, second = by_level(x + 1e-12 * targets(30, 3) * (x > 0))
+    first, second = by_level(x + 1e-3 * targets(30, 3))
     assert [x[held, 0].unique().tolist() for held in first] == [[0.25], [0.5], [0.75]]
     assert [len(held) for held in (*first, *second)] == [6, 6, 6, 10]
     assert by_level(X) == []
@@ -125,9 +152,14 @@ def test_the_bound_is_students_prediction_limit_and_shrugs_off_an_exact_fold():
     logs = torch.linspace(-1, 1, 9, dtype=torch.float64)
     table = torch.stack([logs.exp(), logs**0, logs**0], -1)
     limit = math.exp(logs.std() * math.sqrt(1 + 1 / 9) * stats.t.ppf(0.9, 8))
-    assert Calibration(table, transfer=0.0).bound == pytest.approx(limit)
+    assert Calibration(table, transfer=0.0, folds=9).bound == pytest.approx(limit)
     table[0, 0] = 0.0
-    assert Calibration(table, transfer=0.0).bound == pytest.approx(limit)
+    assert Calibration(table, transfer=0.0, folds=9).bound == pytest.approx(limit)
+
+
+def test_one_lucky_fold_narrows_the_nominal_error_only_by_half_its_logarithm():
+    table = torch.tensor([[0.01, 1.0, 1.0], [0.0101, 1.0, 1.0], [0.0099, 1.0, 1.0]], dtype=torch.float64)
+    assert Calibration(table, transfer=0.0, folds=1).bound == pytest.approx(0.1, rel=0.03)
 
 
 def test_quantiles_and_degrees_of_freedom_are_those_of_simulation():

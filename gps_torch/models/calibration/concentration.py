@@ -29,7 +29,7 @@ def fitted_concentration(errors: Tensor, median_radii: Callable[[float], Tensor]
             f"The cross-validated errors are {math.exp(misfit(0.0)):.1f} times the median radii, and "
             "calibration can only narrow those. Expect too little coverage; fit the model, add a nugget, "
             "or shorten the length-scale.",
-            stacklevel=5,
+            stacklevel=6,
         )
     if misfit(low) < 0 < misfit(high):
         high = brentq(misfit, low, high, xtol=1e-3)

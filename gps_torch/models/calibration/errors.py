@@ -64,11 +64,13 @@ class Calibration:
     Attributes:
         table: Each run's error, its nominal error, and the size that its error is relative to, (c, 3).
         transfer: From 0, if test points have the kriging deviation of the folds, to 1, if theirs is far off.
+        folds: How many folds held the runs out. Those of one fold share its luck.
         freedom: In how many directions an error varies.
     """
 
     table: Tensor
     transfer: float = 1.0
+    folds: float = 1.0
     freedom: float = 1.0
 
     @classmethod
@@ -94,7 +96,9 @@ class Calibration:
     @cached_property
     def bound(self) -> float:
         """The ratio of error to nominal error that is not exceeded with probability :data:`LEVEL`."""
-        return math.exp(self._logs.mean() + self.width * special.ndtri(LEVEL))
+        # The nominal error counts as one more fold, so that a lucky one cannot narrow it by much.
+        mean = self._logs.mean()
+        return math.exp(max(mean, mean * self.folds / (self.folds + 1)) + self.width * special.ndtri(LEVEL))
 
     @cached_property
     def spread(self) -> float:
@@ -129,13 +133,13 @@ class Calibration:
         return self.table.new_tensor(factors) * self.table[:, 1] / self.table[:, 2]
 
     def packed(self) -> Tensor:
-        """All of it as one matrix (c, 5), for a file or a ``state_dict``."""
-        numbers = self.table.new_tensor([self.transfer, self.freedom])
+        """All of it as one matrix (c, 6), for a file or a ``state_dict``."""
+        numbers = self.table.new_tensor([self.transfer, self.folds, self.freedom])
         return torch.cat([self.table, numbers.expand(len(self.table), -1)], -1)
 
     @classmethod
     def unpacked(cls, matrix: Tensor) -> Self:
         """What :meth:`packed` stood for."""
-        if matrix.dim() != 2 or len(matrix) < 2 or matrix.shape[1] != 5 or not matrix.isfinite().all():
-            raise ValueError(f"A calibration must be finite, of shape (c, 5); got {tuple(matrix.shape)}.")
+        if matrix.dim() != 2 or len(matrix) < 2 or matrix.shape[1] != 6 or not matrix.isfinite().all():
+            raise ValueError(f"A calibration must be finite, of shape (c, 6); got {tuple(matrix.shape)}.")
         return cls(matrix[:, :3].cpu().clone(), *matrix[0, 3:].tolist())

@@ -6,6 +6,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from gps_torch.inputs import UnitBox
+from gps_torch.kernels.levels import levels_of
 from gps_torch.models.calibration.constants import MOST_FOLDS
 
 Family = list[Tensor]
@@ -28,12 +29,13 @@ def by_level(points: Tensor) -> list[Family]:
     On a factorial design, a run's neighbours on its own level say nothing of the gap between the levels.
     """
     families = []
-    for values in points.detach().cpu().float().mT:  # Levels that differ only by rounding count as one.
-        levels, counts = values.unique(return_counts=True)
-        inner = levels[1:-1][counts[1:-1] <= len(values) - FEWEST_POINTS]
-        if len(inner) and 2 * len(levels) <= len(values):
+    for values in points.detach().cpu().mT:
+        labels = levels_of(values)[1]
+        counts = labels.bincount().tolist()
+        inner = [level for level in range(1, len(counts) - 1) if counts[level] <= len(values) - FEWEST_POINTS]
+        if inner and 2 * len(counts) <= len(values):
             chosen = inner[:: -(-len(inner) // MOST_FOLDS)]
-            families.append([(values == level).nonzero()[:, 0].to(points.device) for level in chosen])
+            families.append([(labels == level).nonzero()[:, 0].to(points.device) for level in chosen])
     return families
 
 

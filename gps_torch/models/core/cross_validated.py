@@ -31,6 +31,7 @@ class CrossValidated(Model):
     default_criterion: ClassVar[str] = "MarginalLikelihood"
     counts_copies: ClassVar[bool] = False
     error_scale: Any = None
+    is_fold = False  # A fold stands in for the whole model, so the gaps that it opens widen nothing.
 
     @abstractmethod
     def residual_norms(self, kriging: Kriging) -> Tensor:
@@ -44,6 +45,9 @@ class CrossValidated(Model):
     def leave_one_out_error(self) -> Tensor:
         """The mean of those errors if one point is held out at a time, which needs no fold to be built."""
 
+    def fold(self, held: Tensor) -> Self:
+        return super().fold(held).commit({"is_fold": True})
+
     def predictive_variance(self, kriging: Kriging, result: Interpolation) -> Tensor:
         """The scalar process's variance for a new run, shape (...). It includes the nugget."""
         return result.noise + (self.nugget + kriging.jitter) * ~result.pinned
@@ -56,7 +60,7 @@ class CrossValidated(Model):
 
         known = residuals() if tracked(kriging.tril) else self.remember("residuals", residuals, kriging.tril)
         variance = self.predictive_variance(kriging, result)
-        if self.unexplored is not None:
+        if self.unexplored is not None and not self.is_fold:
             variance = variance + self.unexplored.departures(points).square().sum(-1)
         weights = unit_weights(result.weights, torch.zeros_like(variance, dtype=torch.long))[0]
         return variance.sqrt() * local_scale(weights, *known)
@@ -67,7 +71,7 @@ class CrossValidated(Model):
 
         def make() -> Tensor:
             points = self.used_points.detach()
-            if self.unexplored is None:
+            if self.unexplored is None or not self.unexplored.directions.numel():
                 return typical_points(points)
             return (points + points[self.distances(points).fill_diagonal_(math.inf).argmin(-1)]) / 2
 
@@ -133,7 +137,7 @@ class CrossValidated(Model):
             return [Calibration(table) if len(table) > 1 else None for table in tables]
         kriging, plan = self.cached_kriging(), self.present_plan()
         typical = self._log_deviations(self.typical_points, kriging).median()
-        found: list[tuple[float, list[Tensor]]] = []
+        found: list[tuple[float, int, list[Tensor]]] = []
         # Without a whole level, a fold cannot tell that parameter's length-scale, so it is not fitted again.
         for family in (interleaved(self.used_points), *self.level_folds):
             rows, logs = [], []
@@ -143,11 +147,11 @@ class CrossValidated(Model):
                 logs.append(fold._log_deviations(self.train_inputs[0][indices], fold.cached_kriging()))
                 rows.append(errors(fold, indices))
             tables = [torch.cat(kind).cpu() for kind in zip(*rows, strict=True)]
-            found.append((float(torch.cat(logs).mean() - typical), tables))
-        least = min(0.0, max(gap for gap, _ in found))
+            found.append((float(torch.cat(logs).mean() - typical), len(family), tables))
+        least = min(0.0, max(gap for gap, *_ in found))
         hard = [
-            [Calibration(table, 1 - math.exp(-abs(gap))) for table in tables]
-            for gap, tables in found
+            [Calibration(table, 1 - math.exp(-abs(gap)), count) for table in tables]
+            for gap, count, tables in found
             if gap >= least
         ]
         usable = ([one for one in kind if len(one.table) > 1] for kind in zip(*hard, strict=True))

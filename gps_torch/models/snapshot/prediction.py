@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from gps_torch.inputs import Array, Grid, as_level, as_number, check_count, check_memory
-from gps_torch.linalg.autograd import plain
+from gps_torch.linalg.autograd import plain, tracked
 from gps_torch.linalg.dense import length, map_chunks, side_by_side
-from gps_torch.models.calibration.constants import MARGIN, SHIFT_WEIGHT
+from gps_torch.models.calibration.constants import LEVEL, MARGIN, SHIFT_WEIGHT
 from gps_torch.models.core.correlation import coincide
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.models.core.kriging import ROUNDING
@@ -208,6 +208,8 @@ class SnapshotPrediction(Fields):
 
         Its batch shape is (m,), and its event shape (s, t), or (s,) for steady fields. A density takes
         s t l^2 operations a test point. ``given(readings)`` returns the whole fields, given the readings.
+        Besides the noise, its deviation is typically one to two times :attr:`stddev`. A part of it is the
+        same at all test points, and so remains at a training point, or a posterior would have false peaks.
 
         Args:
             rows: The s sensors, as for :meth:`at`.
@@ -252,23 +254,33 @@ class SnapshotPrediction(Fields):
         outside = (model.unit_points(self._points) - 0.5).abs() - 0.5
         beyond = (outside - MARGIN).clamp_min(0).square().sum(-1)
         own_size = self.size * beyond / (beyond + MARGIN**2)
-        typical = model.typical_error(self._kriging) / model.error_distribution.quantile(0.5)
-        size = typical.hypot(own_size)[..., None, None]
+        median = model.error_distribution.quantile(0.5)
+        typical, large = (model.typical_error(self._kriging, part) / median for part in (0.5, LEVEL))
+        size = large.hypot(own_size)[..., None, None]
         centred, shifts = table - table[0], SHIFT_WEIGHT * self._derivatives()
         residuals = self.shapes @ centred
-        factor = size * torch.cat([residuals.expand(*self.batch_shape, -1, -1), shifts @ centred], -2)
-        # Each reading also has an error of its own, independent of the others. Its size is constant in x,
-        # or all s t readings would count as evidence on the distance from the training points.
-        own = unit * typical * length(residuals.mT / unit)
+        factor = size * self._joined(residuals, shifts @ centred)
+        # The part of an error that has none of these shapes is independent between the readings. Its size is
+        # constant in x, or all s t readings would count as evidence on the distance from the training points.
+        own = unit * typical * self._unseen * length(residuals.mT / unit)
         rounding = max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5
         noise = as_noise(align(noise, "noise"), event_shape[0], self.batch_shape).to(table.device)
-        own, rounding = own if extra is None else own.hypot(extra), unit * rounding
+        own = (own if extra is None else own.hypot(extra)).hypot(unit * rounding)
         if gain is not None:
-            factor, own, rounding = gain.unsqueeze(-2) * factor, gain * own, gain * rounding
-        scale = rounding.unflatten(-1, (event_shape[0], -1)).hypot(noise.unsqueeze(-1)).flatten(-2)
+            factor, own = gain.unsqueeze(-2) * factor, gain * own
+        scale = own.unflatten(-1, (event_shape[0], -1)).hypot(noise.unsqueeze(-1)).flatten(-2)
         fields, ratio = partial(self._given_shifts, shifts, wrap), self.size[..., None, None] / size
         mean = self.weights @ table if mean is None else mean
-        return Readings(mean, factor, scale, seen, event_shape, fields, ratio, align, own)
+        return Readings(mean, factor, scale, seen, event_shape, fields, ratio, align)
+
+    def _joined(self, residuals: Tensor, shifts: Tensor) -> Tensor:
+        """The residuals (p, ...) above the shifts (m, d, ...)."""
+        return torch.cat([residuals.expand(*self.batch_shape, -1, -1), shifts], -2)
+
+    @lazy_property
+    def _unseen(self) -> Tensor:
+        measure = partial(unseen_fraction, self._kriging, self._root)
+        return measure() if tracked(self._kriging.tril) else self._remember("unseen", measure)
 
     def _derivatives(self) -> Tensor:
         """The weights (m, d, l) of the mean's derivative in each parameter, as fields of norm one."""
@@ -286,14 +298,13 @@ class SnapshotPrediction(Fields):
     def _given_shifts(
         self, shifts: Tensor, wrap: Callable[[Fields], Fields], mean: Tensor, root: Tensor
     ) -> Fields:
-        shapes = torch.cat([self.shapes.expand(*self.batch_shape, -1, -1), shifts], -2)
-        return wrap(self._given(shapes, mean, root))
+        return wrap(self._given(self._joined(self.shapes, shifts), mean, root))
 
     def _given(self, shapes: Tensor, mean: Tensor, root: Tensor) -> Fields:
         """The fields, if the multiples of the shapes have this mean and this root of a covariance."""
         factor = self.size[..., None, None] * shapes
         weights = self.weights + torch.einsum("...p,...pl->...l", mean, factor)
-        parts = root @ factor, unseen_fraction(self._kriging, self._root) * self.factor
+        parts = root @ factor, self._unseen * self.factor
         return self.with_moments(
             weights, torch.cat([p.expand(*weights.shape[:-1], -1, -1) for p in parts], -2)
         )
