@@ -29,6 +29,11 @@ def transformed(tensor: Tensor) -> bool:
     return active or forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def recording() -> bool:
+    """Whether ``torch.export``, ``torch.compile`` or a trace is on. None can branch on a value."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def varied(tensor: Tensor) -> bool:
     """Whether a derivative in this very tensor is being taken, in reverse or in forward mode."""
     reverse = tensor.requires_grad and torch.is_grad_enabled()

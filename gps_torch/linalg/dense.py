@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.utils.checkpoint import checkpoint
 
-from gps_torch.linalg.autograd import plain, tracked, transformed
+from gps_torch.linalg.autograd import plain, recording, tracked, transformed
 
 JITTER_PER_POINT = 1e-13
 """The smallest eigenvalue of a correlation matrix on l points is kept at l times this, or more."""
@@ -76,7 +76,7 @@ def triangular_inverse(tril: Tensor) -> Tensor:
 
 def gram_cholesky(gram: Tensor) -> tuple[Tensor, Tensor] | None:
     """The Cholesky factors of Gram matrices M'M and their inverses, if all can stand in for a QR of M."""
-    if torch.compiler.is_exporting():  # An exported program cannot branch on a value.
+    if recording():
         return None
     tril = torch.linalg.cholesky_ex(gram).L  # A failure leaves a pivot of the size of rounding.
     inverse = triangular_inverse(tril)

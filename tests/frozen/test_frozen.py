@@ -102,6 +102,21 @@ def test_the_kernel_in_numpy_is_the_kernel(power):
         assert_close(found, kernel.correlation(test, x), rtol=0, atol=1e-14)
 
 
+@pytest.mark.parametrize("kind", ["dense", "latent", "snapshot"])
+def test_its_state_dict_is_whole(kind):
+    fitted, other, x = fitted_model(kind).freeze(level=0.9), make_model(kind).freeze(level=0.9), targets(2, 2)
+    other(x)
+    other.load_state_dict(fitted.state_dict())
+    assert_close(other(x), fitted(x))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_trace_records_no_shortcut():
+    model = fitted_model("latent")
+    traced, x = torch.jit.trace(model.freeze(), targets(2, 2)), awkward_points(model)
+    assert_close(traced(x), model(x).mean_coordinates)
+
+
 def test_it_takes_points_as_the_model_does():
     x = points(8, 2)
     model = LatentSubspaceGP(pd.DataFrame(x.numpy(), columns=["a", "b"]), family(9, 2, 2)(x))

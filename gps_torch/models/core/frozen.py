@@ -18,8 +18,8 @@ from gps_torch.kernels import WarpedKernel
 from gps_torch.kernels.few_points import FewPoints
 from gps_torch.kernels.warp import Warp
 from gps_torch.kernels.warped import Mixture
-from gps_torch.linalg.autograd import plain, tracked
-from gps_torch.models.calibration.errors import local_scale
+from gps_torch.linalg.autograd import plain, recording, tracked
+from gps_torch.models.calibration.errors import Calibration, local_scale
 from gps_torch.models.core.correlation import check_correlations, coincide, correlation
 from gps_torch.models.core.kriging import ROUNDING, Interpolation, Kriging, unit_weights
 
@@ -175,7 +175,7 @@ class FrozenModel(Constants, ABC):
         if (weights := self._weights_in_numpy(points)) is not None:
             return torch.from_numpy(weights)
         cross = self.cross.forward(points)
-        if not is_exporting() and float(plain(cross).max()) < self._most:
+        if not recording() and float(plain(cross).max()) < self._most:
             return self._kriging().weights(cross, self.ones)
         return self._interpolate(points, cross).weights
 
@@ -201,13 +201,25 @@ class FrozenModel(Constants, ABC):
                 mean_weights = None if self.ones is None else (solved[:, 0] / solved[:, 0].sum()).numpy()
                 self._shortcut = self.cross.in_numpy, np.array(tril.numpy(), order="F"), mean_weights
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
+    def _keep_sizes(self, calibration: Any, concentration: float = 1.0, lost: float = 0.0) -> None:
+        """Hold the numbers that size the bound. Their copies in buffers are for the ``state_dict``."""
+        self.calibration, self.concentration, self.lost = calibration, concentration, lost
+        packed = calibration.packed().to(self.tril) if isinstance(calibration, Calibration) else None
+        self.keep(packed_calibration=packed, packed_sizes=self.tril.new_tensor([concentration, lost]))
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        if (packed := state.get(f"{prefix}packed_calibration")) is not None:  # Its number of rows may differ.
+            self.keep(packed_calibration=packed.to(self.tril))
+        super()._load_from_state_dict(state, prefix, *arguments)
         self._shortcut = None  # Its arrays are no part of the state.
-        super()._load_from_state_dict(*arguments)
+        if "packed_sizes" in self._buffers:
+            self.concentration, self.lost = self.packed_sizes.tolist()
+            if self.packed_calibration is not None:
+                self.calibration = Calibration.unpacked(self.packed_calibration)
 
     def _interpolate(self, points: Tensor, cross: Tensor | None = None) -> Interpolation:
         cross = self.cross(points) if cross is None else cross
-        if not is_exporting():
+        if not recording():
             as_points(plain(points), "x", batch=True)
             check_correlations(cross)
         hits = None if self.pinning is None else coincide(self.train_points, points) & self.pinning

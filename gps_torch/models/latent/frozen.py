@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gps_torch.distributions.quantiles import RadiusTable
 from gps_torch.inputs import Array, as_level
+from gps_torch.linalg.autograd import recording
 from gps_torch.linalg.dense import gram_cholesky, orthonormal_factor
 from gps_torch.models.calibration.errors import Calibration
 from gps_torch.models.core.frozen import FORMAT_2, FrozenModel
@@ -38,8 +39,7 @@ class FrozenLatent(FrozenModel):
         products = torch.einsum("air,bjr->abij", terms, terms).reshape(-1, k * k) if l * l < 4 * r else None
         self.keep(transposes=matrices.mT, terms=terms.flatten(1), mixing=mixing.mT, products=products)
         self._prepare_shortcut(self.mixing)
-        self.calibration = model.error_scale or Calibration.guess(2)
-        self.concentration = model.concentration
+        self._keep_sizes(model.error_scale or Calibration.guess(2), concentration=model.concentration)
         self._keep_residuals(model)
         self.keep(leading=leading_directions(shape, k))
         if level is not None:
@@ -51,7 +51,7 @@ class FrozenLatent(FrozenModel):
 
     def _mean(self, points: Tensor) -> Tensor:
         weights, (l, k, r) = self._weights(points), self.transposes.shape
-        if not torch.compiler.is_exporting():
+        if not recording():
             multiples = weights.mm(self.mixing)
             rows = multiples.mm(self.terms).view(-1, k, r)
             if self.products is None or rows.shape[0] < l // 4:

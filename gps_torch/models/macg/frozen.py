@@ -29,7 +29,8 @@ class FrozenSubspace(FrozenModel):
         super().__init__(model, level)
         tril = Conditioned.factor(model.columns, model.cached_kriging()).solver.tril
         self.keep(coordinates=model.train_coordinates[model.used], precision_tril=tril)
-        self.basis, self.concentration = CoordinatesOnly(model.n, model.data.basis.rank), model.concentration
+        self.basis = CoordinatesOnly(model.n, model.data.basis.rank)
+        self._keep_sizes(None, concentration=model.concentration)
         self._solver: tuple[tuple[int, int, bool], Tensor, SignalSolver] | None = None
 
     def radius(self, x: Array, level: float = 0.9) -> Tensor:

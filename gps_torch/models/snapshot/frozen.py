@@ -42,13 +42,13 @@ class FrozenFields(FrozenModel):
     def _keep_fields(self, model: Any, level: float | None, basis: Any, coordinates: Tensor) -> None:
         super().__init__(model, level)
         data, used = model.data, model.used
-        self.lost, self.shape = data.lost, (basis.n,) if data.steady else (basis.n, coordinates.shape[-1])
+        self.shape = (basis.n,) if data.steady else (basis.n, coordinates.shape[-1])
         instead = "Freeze some cells, as in freeze(rows=[0, 5])."
         check_memory((len(used), *self.shape), "The frozen fields", instead, model.device, copies=3)
         self.keep(table=basis.lift(coordinates[used]).flatten(1), root=data.root[used])
         self._prepare_shortcut(self.root)
         self._small = self.table.numel() <= SMALL_TABLE
-        self.calibration = model.error_distribution
+        self._keep_sizes(model.error_distribution, lost=data.lost)
         if len(model.used) > 1:
             self._keep_residuals(model)
         if level is not None:
