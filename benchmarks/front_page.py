@@ -1,81 +1,76 @@
-"""The README's figure, of the public thermal block: ``python -m benchmarks.front_page --data FOLDER``."""
+"""The README's picture, of a predicted field and a predicted subspace.
+
+Run ``python -m benchmarks.front_page --output docs/figures/front-page.png``.
+"""
 
 import argparse
-import warnings
+import math
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
-from torch import Tensor
+from matplotlib.figure import Figure, SubFigure
 
-from benchmarks import cases, fields
-from benchmarks.common import add_data_option, one_line_errors
-from gps_torch import BoundWarning, LatentSubspaceGP, SubspaceGP, baselines, calibrate, fit, rom
-from gps_torch.grassmann import distance
+from gps_torch import SnapshotGP, SubspaceGP, calibrate, fit, plots, problems
 
-Panel = dict[str, Tensor]
-"""By label, a value at each test point: our error, our error bound, then the baselines' errors."""
+SIDE = 50
+"""The number of nodes along each side of the field's square."""
+
+LENGTHSCALE = 2.8
+"""The paper's value for the turning line, in radians of the parameter."""
 
 
-def measure(case: cases.Case) -> dict[tuple[str, str], Panel]:
-    """The panels, by their titles and units."""
-    study, x, problem = case.study, case.test_x, case.study.problem
-    bases, true_bases = case.bases(case.train_x), case.bases(x)
-    snapshots, truth = (torch.stack(list(map(study.snapshots, points))) for points in (case.train_x, x))
-    with warnings.catch_warnings(action="ignore", category=BoundWarning):
-        latent, paper = (
-            calibrate(fit(kind(case.train_x, bases), progress=False)).requires_grad_(False)
-            for kind in (LatentSubspaceGP, SubspaceGP)
-        )
-    model = fields.snapshot_gp(case.train_x, snapshots)
-    ours, *others = (
-        rom.ParametricROM(problem.system, one, order=case.k).solve(x, problem.dt, problem.steps)
-        for one in (model, paper, baselines.GlobalPOD(case.train_x, snapshots, case.k))
+def draw_field(figure: SubFigure) -> None:
+    """A plume at the last time, at the one of 41 random test points that has the median error."""
+    problem = problems.convection_diffusion(SIDE**2)
+    train_x, test_x = problem.design(16), problem.random_points(41)
+    model = calibrate(fit(SnapshotGP(train_x, map(problem.snapshots, train_x)), progress=False))
+    prediction = model.requires_grad_(False)(test_x)
+    truths = torch.stack([problem.snapshots(point) for point in test_x])
+    errors = (prediction.mean - truths).flatten(1).norm(dim=1) / truths.flatten(1).norm(dim=1)
+    typical = errors.argsort()[len(errors) // 2]
+    print(f"The field's relative error is {errors[typical]:.1e}; the worst point's is {errors.max():.1e}.")
+
+    truth, mean, stddev = (
+        fields[typical, :, -1].reshape(SIDE, SIDE).T
+        for fields in (truths, prediction.mean, prediction.stddev)
     )
-
-    def missed(found: Tensor) -> Tensor:
-        return (found - truth).flatten(1).norm(dim=1) / truth.flatten(1).norm(dim=1)
-
-    interpolated = baselines.SubspaceInterpolation(case.train_x, bases)(x)
-    return {
-        ("Subspaces", "error (radians)"): {
-            "LatentSubspaceGP": distance(latent(x).mean, true_bases),
-            "its 90% radius": latent(x).radius(0.9),
-            "the paper's model": distance(paper(x).mean, true_bases),
-            "interpolation": distance(interpolated, true_bases),
-        },
-        ("Fields, from snapshots alone", "relative error"): {
-            "SnapshotGP": missed(model(x).mean),
-            "its 90% bound": model(x).error(0.9),
-            "SMT": fields.peer_errors(fields.smt, study),
-            "EZyRB": fields.peer_errors(fields.ezyrb, study),
-        },
-        (f"Reduced models of order {case.k}", "relative error"): {
-            "SnapshotGP": missed(ours.states),
-            "its estimate": ours.error,
-            "the paper's model": missed(others[0].states),
-            "global POD": missed(others[1].states),
-        },
+    pairs = {
+        "viridis": {"truth": truth, "prediction": mean},
+        "magma": {"absolute error": (mean - truth).abs(), "predicted standard deviation": stddev},
     }
+    for axes, (colours, maps) in zip(figure.subplots(1, 4).reshape(2, 2), pairs.items(), strict=True):
+        largest = max(float(values.max()) for values in maps.values())
+        for ax, (title, values) in zip(axes, maps.items(), strict=True):
+            image = ax.imshow(values, colours, vmin=0, vmax=largest, origin="lower", interpolation="nearest")
+            ax.set(xticks=[], yticks=[])
+            ax.set_title(title, fontsize="medium")
+        figure.colorbar(image, ax=axes, shrink=0.85)
+    figure.suptitle(f"SnapshotGP: a plume in a new wind, from {len(train_x)} simulations", weight="bold")
+
+
+def draw_path(figure: SubFigure) -> None:
+    """The paper's first example, with its length-scale: a line in the plane that turns with a parameter."""
+    train_x, train_bases = problems.rotating_line_data()
+    model = SubspaceGP(train_x, train_bases).eval()
+    model.covar_module.lengthscale = LENGTHSCALE / (train_x.max() - train_x.min())
+    x = torch.linspace(0, 2 * math.pi, 600, dtype=torch.float64)
+    left, right = figure.subplots(1, 2)
+    plots.plot_cylinder(model, x, problems.rotating_line(x), ax=left)
+    plots.plot_lines(model, x, problems.rotating_line(x), ax=right)
+    title = f"SubspaceGP: a line that turns with a parameter, from {len(train_x)} examples"
+    figure.suptitle(title, weight="bold")
 
 
 def main() -> None:
     """Draw it."""
     parser = argparse.ArgumentParser("python -m benchmarks.front_page", description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("docs/figures/thermal-block.png"))
-    add_data_option(parser)
+    parser.add_argument("--data", metavar="FOLDER", help="not needed, since both problems are bundled")
     options = parser.parse_args()
-    with one_line_errors(parser):
-        panels = measure(cases.public(options.data)[2])
-    figure = Figure((10.5, 3.3), layout="constrained")
-    for ax, ((title, unit), panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        order = next(iter(panel.values())).argsort()
-        for i, ((name, values), style) in enumerate(
-            zip(panel.items(), ["C0o", "C0_", "C1+", "C7x"], strict=True)
-        ):
-            ax.semilogy(values[order], style, markersize=9 if i == 1 else 4, label=name)
-        ax.set(title=title, ylabel=unit, xticks=[], xlabel="test points, in the order of our error")
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2, frameon=False, fontsize="small")
+    figure = Figure((10, 5), layout="constrained")
+    top, bottom = figure.subfigures(2, hspace=0.04)
+    draw_field(top)
+    draw_path(bottom)
     figure.savefig(options.output, dpi=100)
 
 
