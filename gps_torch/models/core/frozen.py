@@ -129,7 +129,7 @@ class FrozenModel(Constants, ABC):
         if (design := self._unexplored) is not None:
             self.keep(directions=design.directions, margins=design.margins)
         self._d = train.shape[1]
-        self._shortcut: tuple[FewPoints, np.ndarray, np.ndarray | None] | None = None
+        self._shortcut: tuple[FewPoints, np.ndarray, np.ndarray, np.ndarray | None] | None = None
         self._most = 2.0 if self.pinning is None else 1 - 1e-14  # A larger correlation may be a pinned one.
 
     @abstractmethod
@@ -183,13 +183,13 @@ class FrozenModel(Constants, ABC):
         """The same, if they are few, need no derivative, and include no training point."""
         if self._shortcut is None or not is_bare(points) or len(values := points.numpy()) > FEW_POINTS:
             return None
-        kernel, tril, mean_weights = self._shortcut
+        kernel, tril, ones, mean_weights = self._shortcut
         correlations = kernel(values)
         if np.count_nonzero(correlations < self._most) < correlations.size:
             return None
         weights = dpotrs(tril, correlations.T, True, True)[0].T
         if mean_weights is not None:
-            weights += mean_weights * (1.0 - np.add.reduce(weights, 1, keepdims=True))
+            weights += (1.0 - weights.dot(ones)).dot(mean_weights)
         return weights
 
     def _prepare_shortcut(self, values: Tensor) -> None:
@@ -198,8 +198,9 @@ class FrozenModel(Constants, ABC):
             tril, values = self.tril.cpu(), values.cpu()
             solved = torch.cholesky_solve(torch.column_stack([torch.ones_like(tril[0]), values]), tril)
             if ROUNDING * solved[:, 1:].norm() < SHORTCUT_ERROR * values.norm(dim=-1).mean():
-                mean_weights = None if self.ones is None else (solved[:, 0] / solved[:, 0].sum()).numpy()
-                self._shortcut = self.cross.in_numpy, np.array(tril.numpy(), order="F"), mean_weights
+                mean_weights = None if self.ones is None else (solved[:, :1] / solved[:, 0].sum()).mT.numpy()
+                factor, ones = np.array(tril.numpy(), order="F"), np.ones((len(tril), 1))
+                self._shortcut = self.cross.in_numpy, factor, ones, mean_weights
 
     def _keep_sizes(self, calibration: Any, concentration: float = 1.0, lost: float = 0.0) -> None:
         """Hold the numbers that size the bound. Their copies in buffers are for the ``state_dict``."""
@@ -263,6 +264,11 @@ def is_bare(tensor: Tensor) -> bool:
     """Whether a tensor is only numbers on the CPU, with nothing that PyTorch would have to follow."""
     ordinary = type(tensor) is Tensor and tensor.is_cpu and not torch.compiler.is_compiling()
     return ordinary and not tracked(tensor)
+
+
+def large_empty(*shape: int) -> Tensor:
+    """Float64 memory from NumPy. Unlike PyTorch it asks for huge pages, which are far quicker to fill."""
+    return torch.from_numpy(np.empty(shape))
 
 
 def _unflattened(result: Any, shape: torch.Size) -> Any:

@@ -8,9 +8,9 @@ from torch import Tensor
 from gps_torch.distributions.quantiles import RadiusTable
 from gps_torch.inputs import Array, as_level
 from gps_torch.linalg.autograd import recording
-from gps_torch.linalg.dense import gram_cholesky, orthonormal_factor
+from gps_torch.linalg.dense import chunks, gram_cholesky, orthonormal_factor
 from gps_torch.models.calibration.errors import Calibration
-from gps_torch.models.core.frozen import FORMAT_2, FrozenModel
+from gps_torch.models.core.frozen import FORMAT_2, FrozenModel, is_bare, large_empty
 from gps_torch.models.core.kriging import unit_weights
 from gps_torch.models.latent.errors import leading_directions, scale_and_tail
 
@@ -50,18 +50,28 @@ class FrozenLatent(FrozenModel):
         return self._at(x, lambda points: self._bound(points, as_level(level)))
 
     def _mean(self, points: Tensor) -> Tensor:
-        weights, (l, k, r) = self._weights(points), self.transposes.shape
-        if not recording():
-            multiples = weights.mm(self.mixing)
-            rows = multiples.mm(self.terms).view(-1, k, r)
-            if self.products is None or rows.shape[0] < l // 4:
-                gram = rows.bmm(rows.mT)
-            else:
-                pairs = multiples.unsqueeze(-1) * multiples.unsqueeze(-2)
-                gram = (pairs.flatten(1) @ self.products).view(-1, k, k)
-            if (factors := gram_cholesky(gram)) is not None:
-                return factors[1].bmm(rows).mT
+        weights = self._weights(points)
+        if not recording() and (mean := self._by_cholesky(weights.mm(self.mixing))) is not None:
+            return mean.mT
         return orthonormal_factor(self._centre(points, weights)[0])
+
+    def _by_cholesky(self, multiples: Tensor) -> Tensor | None:
+        """The transposed means (m, k, r), from the multiples (m, l) of the terms, unless a QR is needed."""
+        (l, k, r), m, terms = self.transposes.shape, len(multiples), self.terms
+        if self.products is None or m < l // 4:
+            rows = multiples.mm(terms).view(m, k, r)
+            factors = gram_cholesky(rows.bmm(rows.mT))
+            return None if factors is None else factors[1].bmm(rows)
+        pairs = multiples.unsqueeze(-1) * multiples.unsqueeze(-2)
+        if (factors := gram_cholesky((pairs.flatten(1) @ self.products).view(m, k, k))) is None:
+            return None
+        if not is_bare(multiples):
+            return factors[1].bmm(multiples.mm(terms).view(m, k, r))
+        # Fresh memory costs more than these products, so only the result gets any.
+        result = large_empty(m, k, r)
+        for part in chunks(m, 4 * k * r, result.device):
+            torch.bmm(factors[1][part], multiples[part].mm(terms).view(-1, k, r), out=result[part])
+        return result
 
     def _centre(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         weights, size = unit_weights(weights, self._nearest(points))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,7 +9,7 @@ from gps_torch.inputs import Array, as_level, check_memory
 from gps_torch.linalg.dense import length
 from gps_torch.models.calibration.errors import Calibration
 from gps_torch.models.core.correlation import coincide
-from gps_torch.models.core.frozen import FORMAT_2, FrozenModel, is_bare
+from gps_torch.models.core.frozen import FORMAT_2, FrozenModel, is_bare, large_empty
 from gps_torch.models.core.kriging import Interpolation
 from gps_torch.models.snapshot.errors import is_zero, relative_error
 from gps_torch.models.snapshot.gaps import widening
@@ -21,7 +20,7 @@ SMALL_TABLE = 2**17
 """Up to so many entries, a call of PyTorch's product costs more than its arithmetic, so NumPy's is used."""
 
 LARGE_RESULT = 2**22
-"""NumPy allocates a result of so many entries, in huge pages. Small ones cost more than the product."""
+"""From so many entries on, a result is worth the huge pages of ``large_empty``."""
 
 
 class FrozenFields(FrozenModel):
@@ -74,7 +73,7 @@ class FrozenFields(FrozenModel):
             or not is_bare(weights)
         ):
             return weights.mm(table)
-        return torch.mm(weights, table, out=torch.from_numpy(np.empty((len(weights), table.shape[1]))))
+        return torch.mm(weights, table, out=large_empty(len(weights), table.shape[1]))
 
     def _bound(self, points: Tensor, level: float) -> Tensor:
         result = self._interpolate(points)
