@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gps_torch.inputs.arrays import Array, as_tensor
 from gps_torch.inputs.labels import columns_of, is_unordered, matched, parameters_last, stack_columns
+from gps_torch.inputs.spreadsheets import check_table
 
 
 def as_points(
@@ -38,7 +39,10 @@ def as_points(
                 f"{name} gives the parameters by name, {list(columns)}, but the training points had no "
                 "names. Train on a frame or a dict, or pass the values in their order."
             )
-        x = stack_columns(columns, matched(tuple(columns), names, name, strict), name)
+        order = matched(tuple(columns), names, name, strict)
+        if hasattr(x, "iloc") and hasattr(x, "columns"):
+            check_table({key: columns[key] for key in order}, name, defines_parameters=d is None)
+        x = stack_columns(columns, order, name)
     points = as_tensor(parameters_last(x), name)
     shape = tuple(points.shape)
     if points.dim() < 2:
