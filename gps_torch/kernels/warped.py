@@ -230,7 +230,7 @@ class WarpedKernel(Kernel):
 
         Three levels or fewer cannot tell a parameter's warp, so they are spaced evenly.
         """
-        even, few = self.even_power.cpu(), self.levels.cpu() <= 3
+        even, coarse = self.even_power.cpu(), self.levels.cpu() <= 3
         starts = [
             {"lengthscale": lengthscale, "power": power, "roughness": roughness, "nugget": nugget}
             | {name: math.exp(SETTINGS[name].centre) for name in NO_ADDITIVE_TERM}
@@ -238,15 +238,16 @@ class WarpedKernel(Kernel):
                 START_LENGTHSCALES, START_ROUGHNESS_AND_NUGGET, (0.0, 1.0, even.tolist())
             )
         ]
-        powers = {"power": tuple(even.where(few, end).tolist() for end in self.search_bounds["power"])}
+        powers = {"power": tuple(even.where(coarse, end).tolist() for end in self.search_bounds["power"])}
         joint = powers | {name: (value, value) for name, value in NO_ADDITIVE_TERM.items()}
         (shortest, _), (smoothest, _) = self.search_bounds["lengthscale"], self.search_bounds["roughness"]
         plain = {"power": (1.0, 1.0), "roughness": (smoothest, smoothest)}
+        few = [start for start in starts if start["power"] == even.tolist()]  # Earlier results are tried too.
         return [
             Plan(starts=starts, bounds=powers),
-            Plan(starts=starts, bounds=joint),
-            Plan(starts=starts, bounds=joint | {"lengthscale": (shortest, SHORT_LENGTHSCALE)}),
-            Plan(starts=starts, bounds=joint | plain, tied=("lengthscale",)),
+            Plan(starts=few, bounds=joint),
+            Plan(starts=few, bounds=joint | {"lengthscale": (shortest, SHORT_LENGTHSCALE)}),
+            Plan(starts=few, bounds=joint | plain, tied=("lengthscale",)),
         ]
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:

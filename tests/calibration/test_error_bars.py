@@ -54,11 +54,12 @@ def test_draws_intervals_deviations_and_bounds_agree(model, level):
     assert fraction(errors <= prediction.error(level)) == pytest.approx(level, abs=0.04)
 
 
-def test_readings_without_noise_scatter_as_the_fields_do(model):
+def test_readings_without_noise_scatter_as_the_fields_do_where_those_are_unsure(model):
     prediction, rows = model(TEST), slice(None, None, 3)
     readings, fields = prediction.observe(rows, 0.0), prediction.at(rows)
     ratios = readings.stddev.flatten(1).norm(dim=1) / fields.stddev.flatten(1).norm(dim=1)
-    assert 1 < ratios.median() < 2
+    assert ratios.min() > 1
+    assert ratios[prediction.size > prediction.size.median()].median() < 2
 
 
 def test_an_interval_at_some_rows_is_those_rows_of_the_interval(model):

@@ -97,12 +97,13 @@ def test_sensors_may_be_indices_or_any_matrix(model):
 def test_missing_readings_are_marginalised(model):
     prediction, seen = model(TEST), gaussian(4, 6) > -0.5
     whole, holes = prediction.observe(ROWS, NOISE), READINGS.masked_fill(~seen, torch.nan)
-    close(prediction.observe(ROWS, NOISE, mask=seen).log_prob(holes), dense(whole, READINGS, seen))
-    close(whole.log_prob(np.ma.masked_invalid(holes.numpy())), dense(whole, READINGS, seen))
+    masked = prediction.observe(ROWS, NOISE, mask=seen)
+    close(masked.log_prob(holes), dense(masked, READINGS, seen))
+    close(whole.log_prob(np.ma.masked_invalid(holes.numpy())), dense(masked, READINGS, seen))
     some = torch.tensor([False, True, False, False, True, False]).expand(4, 6)
     close(
         prediction.observe(ROWS, NOISE, times=[1, 4]).log_prob(READINGS[:, [1, 4]]),
-        dense(whole, READINGS, some),
+        dense(prediction.observe(ROWS, NOISE, mask=some), READINGS, some),
     )
 
 

@@ -33,5 +33,8 @@ BROAD_WEIGHT = 0.1
 SHIFT_WEIGHT = 0.7
 """The weight of errors along the field's derivatives, which readings cannot tell from a change of x."""
 
+INDEPENDENT_TIMES = 4
+"""A sensor's error is smooth in time, so however often it is read, that counts as so many times at most."""
+
 MARGIN = 0.25
 """The readings' broad component has a constant size up to this many box widths outside the training box."""

@@ -15,6 +15,7 @@ from gps_torch.kernels import WarpedKernel
 from gps_torch.kernels.settings import INDEPENDENT_ROWS, LEAST_NUGGET
 from gps_torch.linalg.autograd import tracked
 from gps_torch.linalg.dense import length
+from gps_torch.models.calibration.constants import LEVEL
 from gps_torch.models.calibration.errors import Calibration, degrees_of_freedom
 from gps_torch.models.core.kriging import Interpolation, Kriging
 from gps_torch.models.core.working_copy import Trial
@@ -288,15 +289,15 @@ class SnapshotGP(NamedVariables):
         distribution = self.error_distribution
         return distribution.size(self, points, kriging, result) * distribution.quantile(0.5)
 
-    def typical_error(self, kriging: Kriging, fraction: float = 0.5) -> Tensor:
-        """The :meth:`median_error` that this fraction of the training box stays under."""
+    def typical_error(self, kriging: Kriging) -> Tensor:
+        """The :meth:`median_error` that all but the hardest test points in the training box stay under."""
         points = self.typical_points
 
         def measure() -> Tensor:
-            return self.median_error(points, kriging, self.interpolate(points, kriging)).quantile(fraction)
+            return self.median_error(points, kriging, self.interpolate(points, kriging)).quantile(LEVEL)
 
         key = torch.cat([kriging.tril.flatten(), self.error_distribution.table.flatten().to(self.device)])
-        return measure() if tracked(key) else self.remember(f"typical error {fraction}", measure, key)
+        return measure() if tracked(key) else self.remember("typical error", measure, key)
 
     def error_factor(self, level: float) -> float:
         """The error's quantile at a level, over its median."""

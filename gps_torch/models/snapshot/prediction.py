@@ -12,7 +12,7 @@ from torch.distributions.utils import lazy_property
 from gps_torch.inputs import Array, Grid, as_level, as_number, check_count, check_memory
 from gps_torch.linalg.autograd import plain, tracked
 from gps_torch.linalg.dense import length, map_chunks, side_by_side
-from gps_torch.models.calibration.constants import LEVEL, MARGIN, SHIFT_WEIGHT
+from gps_torch.models.calibration.constants import MARGIN, SHIFT_WEIGHT
 from gps_torch.models.core.correlation import coincide
 from gps_torch.models.core.global_basis import SpannedModel
 from gps_torch.models.core.kriging import ROUNDING
@@ -208,8 +208,10 @@ class SnapshotPrediction(Fields):
 
         Its batch shape is (m,), and its event shape (s, t), or (s,) for steady fields. A density takes
         s t l^2 operations a test point. ``given(readings)`` returns the whole fields, given the readings.
-        Besides the noise, its deviation is typically one to two times :attr:`stddev`. A part of it is the
-        same at all test points, and so remains at a training point, or a posterior would have false peaks.
+
+        It is a cautious likelihood. Besides the noise, its deviation is one to two times :attr:`stddev` where
+        that is large. A part of it is the same at all test points, or a posterior would have false peaks at
+        the training points. That part grows with the times that are read, whose errors are not independent.
 
         Args:
             rows: The s sensors, as for :meth:`at`.
@@ -254,9 +256,8 @@ class SnapshotPrediction(Fields):
         outside = (model.unit_points(self._points) - 0.5).abs() - 0.5
         beyond = (outside - MARGIN).clamp_min(0).square().sum(-1)
         own_size = self.size * beyond / (beyond + MARGIN**2)
-        median = model.error_distribution.quantile(0.5)
-        typical, large = (model.typical_error(self._kriging, part) / median for part in (0.5, LEVEL))
-        size = large.hypot(own_size)[..., None, None]
+        typical = model.typical_error(self._kriging) / model.error_distribution.quantile(0.5)
+        size = typical.hypot(own_size)[..., None, None]
         centred, shifts = table - table[0], SHIFT_WEIGHT * self._derivatives()
         residuals = self.shapes @ centred
         factor = size * self._joined(residuals, shifts @ centred)
@@ -265,13 +266,13 @@ class SnapshotPrediction(Fields):
         own = unit * typical * self._unseen * length(residuals.mT / unit)
         rounding = max(self._data.lost, 100 * ROUNDING) * length(table.mT / unit) / len(table) ** 0.5
         noise = as_noise(align(noise, "noise"), event_shape[0], self.batch_shape).to(table.device)
-        own = (own if extra is None else own.hypot(extra)).hypot(unit * rounding)
+        own, rounding = own if extra is None else own.hypot(extra), unit * rounding
         if gain is not None:
-            factor, own = gain.unsqueeze(-2) * factor, gain * own
-        scale = own.unflatten(-1, (event_shape[0], -1)).hypot(noise.unsqueeze(-1)).flatten(-2)
+            factor, own, rounding = gain.unsqueeze(-2) * factor, gain * own, gain * rounding
+        scale = rounding.unflatten(-1, (event_shape[0], -1)).hypot(noise.unsqueeze(-1)).flatten(-2)
         fields, ratio = partial(self._given_shifts, shifts, wrap), self.size[..., None, None] / size
         mean = self.weights @ table if mean is None else mean
-        return Readings(mean, factor, scale, seen, event_shape, fields, ratio, align)
+        return Readings(mean, factor, scale, seen, event_shape, fields, ratio, align, own)
 
     def _joined(self, residuals: Tensor, shifts: Tensor) -> Tensor:
         """The residuals (p, ...) above the shifts (m, d, ...)."""

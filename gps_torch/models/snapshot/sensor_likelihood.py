@@ -14,7 +14,7 @@ from torch import Tensor
 from gps_torch.inputs import Array, as_real, as_tensor, broadcasts, check_memory
 from gps_torch.linalg.autograd import plain
 from gps_torch.linalg.dense import identity_like, log_det
-from gps_torch.models.calibration.constants import BROAD_WEIGHT
+from gps_torch.models.calibration.constants import BROAD_WEIGHT, INDEPENDENT_TIMES
 
 
 class Readings(TorchDistribution):
@@ -33,11 +33,13 @@ class Readings(TorchDistribution):
         fields: From the mean (..., p) and a factor (..., p, p) of the multiples of F's rows, to the fields.
         share: The ratio of the test point's error to F, shape (..., 1, 1). The narrow component caps it at 1.
         align: Puts labelled readings in the order of the sensors.
+        own: The part (N,) of each reading's error that is independent of the others'. It adds to ``scale``.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     has_rsample = True
     _align: Callable[[Any, str], Any] | None = None
+    _own: Tensor | None = None
 
     def __init__(
         self,
@@ -49,12 +51,22 @@ class Readings(TorchDistribution):
         fields: Callable[[Tensor, Tensor], Any],
         share: Tensor,
         align: Callable[[Any, str], Any] | None = None,
+        own: Tensor | None = None,
     ) -> None:
-        self._align = align
+        self._align, self._own, self._noise = align, own, scale
         self._share, self._narrow = share, share / (1 + share**4) ** 0.25
         self._loc, self._factor, self._scale, self._seen, self._fields = loc, factor, scale, seen, fields
         batch_shape = torch.broadcast_shapes(loc.shape, scale.shape, seen.shape)[:-1]
         super().__init__(batch_shape, torch.Size(event_shape), validate_args=False)
+        self._scale = self._diagonal(seen)
+
+    def _diagonal(self, seen: Tensor) -> Tensor:
+        """The root of the diagonal part. It grows with a sensor's readings, so that they count as fewer."""
+        if self._own is None:
+            return self._scale
+        by_sensor = seen.unflatten(-1, (self.event_shape[0], -1)).to(self._own.dtype)
+        repeats = (by_sensor.sum(-1, keepdim=True) / INDEPENDENT_TIMES).clamp_min(1).expand_as(by_sensor)
+        return self._noise.hypot(self._own * repeats.flatten(-2).sqrt())
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:
@@ -107,7 +119,7 @@ class Readings(TorchDistribution):
         for weight, factor in ((BROAD_WEIGHT, self._factor), (1 - BROAD_WEIGHT, self._narrow * self._factor)):
             triangle, _, misfit = self._solve(value, seen, factor)
             terms.append(math.log(weight) - (misfit + log_det(triangle)) / 2)
-        constant = torch.where(seen, 2 * self._scale.log() + math.log(2 * math.pi), 0.0).sum(-1)
+        constant = torch.where(seen, 2 * self._diagonal(seen).log() + math.log(2 * math.pi), 0.0).sum(-1)
         result = torch.logaddexp(*terms) - constant / 2
         return result.expand(torch.broadcast_shapes(result.shape, self.batch_shape))
 
@@ -122,7 +134,7 @@ class Readings(TorchDistribution):
 
         Returns R, R z, and the minimum.
         """
-        precision = seen / self._scale
+        precision = seen / self._diagonal(seen)
         whitened = factor * precision.unsqueeze(-2)
         prior = identity_like(whitened.mT).expand(*whitened.shape[:-1], -1)
         q, triangle = torch.linalg.qr(torch.cat([whitened, prior], -1).mT)
