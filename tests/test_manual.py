@@ -13,6 +13,7 @@ from tutorials.execute import executed
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"\de-\d+")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
 
@@ -21,13 +22,25 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
+def code(page):
+    """A page's blocks in order, except that one which writes example files comes first."""
+    blocks = BLOCK.findall(text(page))
+    return "\n".join(sorted(blocks, key=lambda block: not block.startswith("# Write example files")))
+
+
 @pytest.mark.filterwarnings("ignore::gps_torch.BoundWarning", "error::gps_torch.rom.ToleranceWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text(page))], ids=lambda p: p.name)
 def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("GPS_TORCH_DATA", raising=False)
-    exec(compile("\n".join(BLOCK.findall(text(page))), page.name, "exec"), {"__name__": "page"})
-    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+    exec(compile(code(page), page.name, "exec"), {"__name__": "page"})
+    printed = capsys.readouterr().out
+    assert not re.search(r"\bnan\b", printed)
+    if page.name == "README.md":  # It shows its output, to one digit.
+        (shown,) = re.findall(r"^```text\n(.*?)^```$", text(page), re.MULTILINE | re.DOTALL)
+        assert NUMBER.sub("", printed) == NUMBER.sub("", shown)
+        numbers = [[float(number) for number in NUMBER.findall(output)] for output in (printed, shown)]
+        assert all(0.5 <= a / b <= 2 for a, b in zip(*numbers, strict=True)), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
