@@ -119,7 +119,7 @@ class PerturbedSubspace(SubspaceDistribution):
 
     @property
     def mean(self) -> Tensor:
-        """An orthonormal basis of the span of M, shape (..., n, k): the centre of symmetry."""
+        """The centre of symmetry, as an orthonormal basis (..., n, k) of the span of M."""
         return self._lift(self._batched(orthonormal_factor(self.centre), 2))
 
     @property

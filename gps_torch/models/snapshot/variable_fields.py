@@ -102,7 +102,7 @@ class VariableFields(Fields):
 
     @lazy_property
     def mean(self) -> Tensor:
-        """Shape (m, *grid). For a logged variable it is the median."""
+        """Shape ``(m, *grid)``. For a logged variable it is the median."""
         return self._restored(self.deviations.mean)
 
     @lazy_property
