@@ -118,7 +118,8 @@ def allowed_ranges(model: Model) -> dict[str, tuple[Tensor, Tensor]]:
         if constraint is not None
     }
     for prior_name, prior, subject in model.distinct_priors():
-        if found := _parameter_of(model, subject):
+        unbounded = getattr(prior, "support", None) is constraints.real  # Finding the owner is slow.
+        if not unbounded and (found := _parameter_of(model, subject)):
             ranges[found[0]] = _limits(*found[1:], prior, subject, prior_name)
     return ranges
 

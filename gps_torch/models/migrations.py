@@ -80,7 +80,7 @@ class FoldErrors:
     table: Tensor
     balance: float
     scale: ErrorScale
-    spread = None
+    spread, transfer = None, 0.0
 
     @classmethod
     def of(cls, table: Tensor) -> Self:

@@ -6,7 +6,7 @@ LEVEL = 0.9
 MOST_FOLDS = 10
 """A fold then lacks a tenth of the runs at most, which its nominal error allows for."""
 
-REFIT_EVALUATIONS = 8
+REFIT_EVALUATIONS = 6
 """A fold starts from the kernel of all the runs. The first few steps remove what it learned from its own."""
 
 LOCAL_WEIGHT = 0.5

@@ -280,8 +280,14 @@ class SnapshotPrediction(Fields):
 
     @lazy_property
     def _unseen(self) -> Tensor:
+        """The fraction of the error that has none of the :attr:`shapes`.
+
+        Nearer the runs than the folds lie, the coarse part of an error falls first, and the fraction grows.
+        It lies between the folds' and 1, and with folds that are far off it nears their geometric mean.
+        """
         measure = partial(unseen_fraction, self._kriging, self._root)
-        return measure() if tracked(self._kriging.tril) else self._remember("unseen", measure)
+        in_folds = measure() if tracked(self._kriging.tril) else self._remember("unseen", measure)
+        return in_folds ** (1 - self._model.error_distribution.transfer / 2)
 
     def _derivatives(self) -> Tensor:
         """The weights (m, d, l) of the mean's derivative in each parameter, as fields of norm one."""
