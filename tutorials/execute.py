@@ -1,5 +1,6 @@
 """Run notebooks in place, and leave them clean to commit: ``python tutorials/execute.py NOTEBOOK ...``."""
 
+import os
 import sys
 
 import nbformat
@@ -21,5 +22,6 @@ def executed(path: str, folder: str = ".") -> nbformat.NotebookNode:
 
 
 if __name__ == "__main__":
+    os.environ.pop("MPLBACKEND", None)  # With any other backend than the kernel's, no figure is stored.
     for name in sys.argv[1:]:
         nbformat.write(executed(name), name)
