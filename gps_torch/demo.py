@@ -41,10 +41,10 @@ class Results:
     Attributes:
         test_x: The points, shape (m, d).
         distances: By method, the geodesic distance from the true POD subspace, shape (m,).
-        radii: By credible level, the radius of the plain model's calibrated ball, shape (m,).
+        radii: By credible level, the radius of SubspaceGP's calibrated ball, shape (m,).
         state_errors: By method, the reduced model's relative L2 state error, shape (m,).
         checks: By name, true errors (m,), and the bounds or the estimates that were given for them.
-        orders: Those of the reduced models that meet the tolerance, shape (m,).
+        orders: The orders of the reduced models that were asked to meet the tolerance, shape (m,).
     """
 
     test_x: Tensor
@@ -62,7 +62,7 @@ def run(problem: problems.Problem, train_x: Tensor, test_x: Tensor, k: int) -> R
     snapshots, truth = ([problem.snapshots(p).to(x.device) for p in x] for x in (train_x, test_x))
     bases, true_bases = (torch.stack([pod(s, k)[0] for s in states]) for states in (snapshots, truth))
 
-    def missed(found: Tensor) -> Tensor:
+    def relative_errors(found: Tensor) -> Tensor:
         return torch.stack(
             [(one - true).norm() / true.norm() for one, true in zip(found, truth, strict=True)]
         )
@@ -98,8 +98,8 @@ def run(problem: problems.Problem, train_x: Tensor, test_x: Tensor, k: int) -> R
         checks = {
             PLAIN: (distances[PLAIN], radii[0.9]),
             LATENT: (distances[LATENT], ours.radius(0.9)),
-            "fields": (missed(fields.mean), fields.error(0.9)),
-            "tolerance": (missed(solution.states), solution.error),
+            "fields": (relative_errors(fields.mean), fields.error(0.9)),
+            "tolerance": (relative_errors(solution.states), solution.error),
         }
     return Results(test_x, distances, radii, state_errors, checks, solution.order)
 
@@ -107,20 +107,29 @@ def run(problem: problems.Problem, train_x: Tensor, test_x: Tensor, k: int) -> R
 def describe(results: Results) -> str:
     """What the demo prints."""
 
-    def tally(name: str) -> str:
-        errors, bounds = results.checks[name]
-        return (
-            f"hold {int((errors <= bounds).sum())} of the {len(errors)}, at a median of {bounds.median():.2g}"
-        )
+    def row(name: str, errors: Tensor, check: str, style: str) -> str:
+        text = f"  {name:<24}{errors.median():>10{style}}{errors.max():>10{style}}"
+        if check in results.checks:
+            bounds = results.checks[check][1]
+            covered = f"{int((errors <= bounds).sum())} of {len(errors)}"
+            text += f"{bounds.median():>19{style}}{covered:>12}"
+        return text
 
-    lines = ["\nSubspaces: mean distance from the true POD subspace at unseen parameters, in radians"]
-    for name, errors in results.distances.items():
-        balls = f"   its 90% balls {tally(name)}" if name in results.checks else ""
-        lines.append(f"  {name:<24}{errors.mean():>10.3f}{balls}")
+    def header(bound: str) -> str:
+        return f"  {'method':<24}{'median':>10}{'worst':>10}{'median 90% ' + bound:>19}{'covers':>12}"
+
+    lines = [
+        "\nPOD is the proper orthogonal decomposition. All errors are measured at the test points.",
+        "Each point has its own radius or bound, and 'covers' counts the errors that lie within theirs.",
+        "\nSubspaces: distance from the true POD subspace, in radians",
+        header("radius"),
+        *(row(name, errors, name, ".3f") for name, errors in results.distances.items()),
+    ]
     if "fields" in results.checks:
         lines += [
-            "\nFields, from the snapshots alone: mean relative error",
-            f"  {SNAPSHOT:<24}{results.checks['fields'][0].mean():>10.1e}   its 90% bounds {tally('fields')}",
+            "\nFields, from the snapshots alone: relative error",
+            header("bound"),
+            row(SNAPSHOT, results.checks["fields"][0], "fields", ".1e"),
         ]
     lines += [
         "\nReduced models of order k: relative L2 error of the states",
@@ -130,7 +139,7 @@ def describe(results: Results) -> str:
     if results.orders is not None:
         (errors, estimates), (low, high) = results.checks["tolerance"], results.orders.aminmax()
         lines.append(
-            f"\nAsked for an error of {TOLERANCE:.0e}, {SNAPSHOT}'s models take orders {low} to {high}."
+            f"\nAsked for an error of {TOLERANCE:.0e}, {SNAPSHOT}'s bases need orders {low} to {high}."
         )
         lines.append(
             f"The largest true error is {errors.max():.2e}, estimated as {estimates[errors.argmax()]:.2e}."

@@ -20,7 +20,11 @@ def test_the_demo_beats_its_baselines_and_draws(tmp_path, monkeypatch, capsys):
     assert errors["WeightedSubspaceGP"] < errors["global POD"] / 2
     assert errors["SubspaceGP"] < errors["nearest training basis"] / 2
     assert max(errors["SnapshotGP"], errors["LatentSubspaceGP"]) < errors["global POD"] / 2
-    assert [int(count) >= 8 for count in re.findall(r"hold (\d+) of the 10", text)] == [True] * 3
+    rows = re.findall(r"(\S+) +\S+ +(\S+) +(\d+) of 10$", text, re.MULTILINE)
+    assert len(rows) == 3
+    for median_error, median_bound, covered in rows:
+        assert float(median_error) < float(median_bound)
+        assert int(covered) >= 8
     assert float(re.search(r"largest true error is (\S+),", text)[1]) < 1.5e-4
     assert (tmp_path / "gps-torch-demo.png").read_bytes().startswith(b"\x89PNG")
 
