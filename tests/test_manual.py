@@ -51,7 +51,7 @@ def test_links_lead_to_files(page):
 
 def test_the_readme_lists_every_page_and_notebook():
     wanted = [path.relative_to(ROOT).as_posix() for path in PAGES[1:] + NOTEBOOKS if path.stem != "index"]
-    assert len(NOTEBOOKS) == 8
+    assert len(NOTEBOOKS) == 9
     assert [name for name in wanted if name not in text(PAGES[0])] == []
 
 
