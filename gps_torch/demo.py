@@ -108,11 +108,11 @@ def describe(results: Results) -> str:
     """What the demo prints."""
 
     def row(name: str, errors: Tensor, check: str, style: str) -> str:
-        text = f"  {name:<24}{errors.median():>10{style}}{errors.max():>10{style}}"
+        text = f"  {name:<24}{errors.quantile(0.5):>10{style}}{errors.max():>10{style}}"
         if check in results.checks:
             bounds = results.checks[check][1]
             covered = f"{int((errors <= bounds).sum())} of {len(errors)}"
-            text += f"{bounds.median():>19{style}}{covered:>12}"
+            text += f"{bounds.quantile(0.5):>19{style}}{covered:>12}"
         return text
 
     def header(bound: str) -> str:
