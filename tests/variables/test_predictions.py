@@ -171,6 +171,19 @@ def test_derivatives_pass_masked_cells_gaps_and_logarithms():
     torch.testing.assert_close(jacobian, torch.autograd.grad(model(x)["tracer"].mean[0, 4], x)[0])
 
 
+def test_an_average_counts_the_errors_that_gaps_add():
+    tracer = RUNS["tracer"] * 1e9
+    tracer[[2, 3], 4], tracer[:, 0], tracer[:, 1] = np.nan, np.nan, 2.0
+    x = torch.tensor(X[2] + [[0.0], [1e-3]], requires_grad=True)
+    fields = untrained({"tracer": tracer}, nugget=1e-4)(x)["tracer"]
+    given = fields.observe([6], 0.5).given(tracer[2, [6]])
+    for each in (fields, given):
+        wanted, average = each.variance.mean(0) + each.mean.var(0, correction=0), each.average()
+        torch.testing.assert_close(average.variance, wanted, rtol=1e-6, atol=0, equal_nan=True)
+        torch.testing.assert_close(average.at([4, 5]).variance, wanted[4:6], rtol=1e-6, atol=0)
+        assert torch.autograd.grad(average.stddev.nansum(), x, retain_graph=True)[0].isfinite().all()
+
+
 def test_it_trains_in_a_plain_loop():
     model = SnapshotGP(X, RUNS, transform="auto")
     mll, optimizer, losses = criteria.MarginalLikelihood(model), torch.optim.Adam(model.parameters(), 0.1), []

@@ -38,6 +38,7 @@ class VariableFields(Fields):
     """
 
     _sensors: GridSensors
+    _averaged: "VariableFields | None" = None
 
     def __init__(
         self,
@@ -90,6 +91,7 @@ class VariableFields(Fields):
         part._whole, part._sensors = self._whole, sensors
         part._offset, part._shape = sensors.read(self._offset), sensors.shape
         part._missing = None if self._missing is None else sensors.any(self._missing)
+        part._averaged = None if self._averaged is None else self._averaged.at(rows, times)
         return part
 
     def _with(self, deviations: Fields) -> Self:
@@ -168,9 +170,12 @@ class VariableFields(Fields):
         return self.deviations.readings(*arguments, mean=mean, gain=gain, extra=extra, wrap=self._with)
 
     def average(self) -> Self:
-        """One field, with the mean and the variance of the equal mixture over all test points."""
+        """One field, with the mean and the variance of the equal mixture over all test points.
+
+        For a logged variable they are those of the logarithm, so its :attr:`mean` is the geometric mean.
+        """
         result = self._with(self.deviations.average())
-        result._widen = result._missing = None
+        result._averaged = None if self._widen is None else self
         return result
 
     def with_moments(self, weights: Tensor, factor: Tensor) -> Self:
@@ -186,6 +191,10 @@ class VariableFields(Fields):
 
     @lazy_property
     def _widening(self) -> Tensor:
+        if (each := self._averaged) is not None:  # It gains the mean of what gaps add to their variances.
+            ratios = each.deviations.stddev / self.deviations.stddev.clamp_min(1e-300)
+            added = ratios.square() * (each._widening.square() - 1)
+            return (1 + added.reshape(-1, added.shape[-1]).mean(0)).sqrt()
         return self.weights.new_ones(()) if self._widen is None else self._widen(self._missing)  # type: ignore[arg-type]
 
     @lazy_property
