@@ -1,4 +1,4 @@
-"""The README's figure: the paper's G(1,2) example, on the cylinder and flat.
+"""The manual's figure: the paper's G(1,2) example, on the cylinder and flat.
 
 Run ``python -m benchmarks.circle`` to write ``docs/figures/circle.png``.
 """
