@@ -80,7 +80,7 @@ class Search:
         """Follow the gradient from the best point seen."""
         # The criteria differ in size by many orders, and the optimiser's tolerances are absolute.
         offset = self.lowest
-        unit = float(np.median(self.seen) - offset) or 1.0
+        unit = float(np.median(self.seen) - offset) or (len(self.seen) > 1 and abs(offset)) or 1.0
 
         def scaled(position: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
             value, grad = self.evaluate(position[self.leaders], gradient=True)

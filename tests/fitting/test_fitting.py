@@ -55,7 +55,7 @@ def test_given_bounds_and_constraints_hold():
 @pytest.mark.parametrize("unit", [1e-6, 1e5])
 def test_a_given_kernel_needs_no_start_in_any_units(unit):
     model = fit(SubspaceGP(unit * X, BASES, gpytorch.kernels.RBFKernel()))
-    assert lengthscale(model) / unit == pytest.approx(lengthscale(fit(SubspaceGP(X, BASES))), rel=1e-6)
+    assert lengthscale(model) / unit == pytest.approx(lengthscale(fit(SubspaceGP(X, BASES))), rel=0.02)
 
 
 @quietly

@@ -156,7 +156,7 @@ BAD = {
 }
 BAD_POINTS = {
     r"train_x holds NaN.*\(0, 0\)": (X / X, BASES),
-    "train_x must be a rectangular array": (pd.DataFrame({"kind": list("abcdefgh")}), BASES),
+    "Column 'kind' of train_x must hold numbers": (pd.DataFrame({"kind": list("abcdefgh")}), BASES),
     "train_x is empty": ([], []),
     "points 0 and 7 are the same.*nugget": (X[[*range(7), 0]], BASES),
 }
