@@ -128,7 +128,8 @@ def validate(model: Model, *, folds: int = MOST_FOLDS, progress: bool | None = N
     positions = model.run_positions.tolist() if hasattr(model, "run_positions") else range(len(first.runs))
     outliers = sorted((positions[run], name) for name, runs in wrong.items() for run in runs)
     notes = [
-        f"The other runs contradict run {run} in {name!r}. Check its units, or drop it, and fit again."
+        f"The other runs contradict run {run} in {name!r}. Check its units, or drop it, and fit again. "
+        "Runs are counted from 0."
         for run, name in outliers
     ]
     notes += [note for name, tests in scores.items() for note in _findings(name, tests, first.calibrated)]

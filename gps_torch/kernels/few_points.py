@@ -28,7 +28,8 @@ class FewPoints:
         logs, beyond = np.log1p(spread * np.abs(inside)), unit - inside
         warped = np.copysign(np.expm1(power * logs) / total, inside)
         if np.count_nonzero(beyond):
-            beyond = np.minimum(np.maximum(beyond, -WIDEST_SPREAD), WIDEST_SPREAD)
+            # Infinity gives NaN, as NaN does, so that the caller can refuse it.
+            beyond = np.where(np.isfinite(beyond), beyond.clip(-WIDEST_SPREAD, WIDEST_SPREAD), np.nan)
             slope = first_slope * np.exp(slope_power * logs)
             lag = (one - slope) * beyond
             warped += beyond * (slope + lag * lag / ((one + slope * slope) * (one + beyond * beyond)))

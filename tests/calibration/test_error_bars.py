@@ -182,3 +182,16 @@ def test_twelve_constants_at_most_size_the_error_bars():
 def test_calibrate_shows_progress_when_asked(capsys):
     calibrate(SnapshotGP(X[:5], waves(X[:5])), progress=True)
     assert "Calibrating" in capsys.readouterr().err
+
+
+def test_scattered_gaps_leave_the_intervals_of_complete_cells_wide_enough():
+    def truth(x):
+        place = np.linspace(0, 1, 600)
+        return torch.as_tensor(np.sin(2 * x[:, :1] * place + x[:, 1:] * (1 - place)))
+
+    x = stats.qmc.LatinHypercube(2, seed=7).random(17)
+    missing = (np.random.default_rng(0).random((17, 600)) < 0.1) & (np.arange(600) < 500)
+    model = calibrate(fit(SnapshotGP(x, {"height": np.where(missing, np.nan, truth(x))})))
+    lower, upper = model(TEST)["height"].interval(0.9)
+    inside = (lower <= truth(TEST.numpy())) & (truth(TEST.numpy()) <= upper)
+    assert fraction(inside[:, ~missing.any(0)]) > 0.85

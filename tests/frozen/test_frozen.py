@@ -165,3 +165,10 @@ def test_a_calibration_of_format_2_freezes_its_mean_alone(kind):
     for use in (lambda: model.freeze(level=0.9), lambda: bound(model.freeze(), x)):
         with pytest.raises(ValueError, match="calibrate"):
             use()
+
+
+@pytest.mark.parametrize("count", [1, 100])
+@pytest.mark.parametrize("kind", ["dense", "latent", "snapshot"])
+def test_a_frozen_model_refuses_an_infinite_point(kind, count):
+    with pytest.raises(ValueError, match="infinity"):
+        make_model(kind).freeze()(torch.tensor([[torch.inf, 0.5]] * count, dtype=torch.float64))

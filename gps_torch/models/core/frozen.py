@@ -175,7 +175,8 @@ class FrozenModel(Constants, ABC):
         if (weights := self._weights_in_numpy(points)) is not None:
             return torch.from_numpy(weights)
         cross = self.cross.forward(points)
-        if not recording() and float(plain(cross).max()) < self._most:
+        # A point that is not finite gives NaN here, and takes the path that checks it.
+        if not recording() and float(plain(cross).max() + 0 * plain(points).sum()) < self._most:
             return self._kriging().weights(cross, self.ones)
         return self._interpolate(points, cross).weights
 

@@ -152,8 +152,13 @@ class NamedVariables(CrossValidated, SpannedModel):
         if len(variable.gaps):  # The nominal error is widened as a prediction's is, in the cells that count.
             missing, root = variable.root.isnan(), part.data.root[part.used]
             squares = (error_shapes(part.cached_kriging(), root, []) @ root).square().sum(0)
-            factors = part._widener(self.train_inputs[0][held])(missing[part.used]) * ~missing[held]
-            table[:, 1] *= (factors.square() @ squares / squares.sum()).sqrt()
+            factors, counted = (
+                part._widener(self.train_inputs[0][held])(missing[part.used]),
+                ~missing[held] * squares,
+            )
+            # A mean of squares would follow the few cells that are widened most, and narrow all the others.
+            typical = (factors * counted).sum(-1) / counted.sum(-1).clamp_min(1e-300)
+            table[:, 1] *= typical * (counted.sum(-1) / squares.sum()).sqrt()
         return table[table[:, 1] > 0]
 
     def _take(
