@@ -29,8 +29,8 @@ from gps_torch.fitting import resolve_criterion
 from gps_torch.fitting.priors import sites_of
 from gps_torch.inputs import MOST_DRAWS, Array, check_count
 from gps_torch.models import Model
-from gps_torch.models.core.mixture import PosteriorMixture
 from gps_torch.models.core.working_copy import Trial, redirected
+from gps_torch.models.mixture import PosteriorMixture
 
 __all__ = ["HyperparameterModel", "HyperparameterPosterior", "PosteriorMixture", "nuts", "svi"]
 

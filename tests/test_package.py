@@ -71,11 +71,13 @@ def test_no_model_imports_another():
     for path, inside in SOURCES.items():
         if inside.parts[0] == "models" and len(inside.parts) > 2:
             used = {parts[2] for parts in imported(path) if parts[:2] == ["gps_torch", "models"]}
-            assert used <= {"core", "calibration", "aliases", "migrations", inside.parts[1]}, inside
+            assert used <= {"core", "calibration", "aliases", "migrations", "mixture", inside.parts[1]}, (
+                inside
+            )
 
 
 def test_no_folder_is_a_heap():
-    sizes = collections.Counter(inside.parent for inside in SOURCES.values() if inside.stem != "__init__")
+    sizes = collections.Counter(inside.parent for inside in SOURCES.values())
     assert max(sizes.values()) <= 14, sizes
 
 

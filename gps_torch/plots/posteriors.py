@@ -15,7 +15,7 @@ from gps_torch.plots.axes import new_axes, plain_array, scatter_errors
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from gps_torch.models.core.mixture import PosteriorMixture
+    from gps_torch.models.mixture import PosteriorMixture
 
 
 def plot_spectrum(

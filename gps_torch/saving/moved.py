@@ -8,13 +8,13 @@ MOVED_MODULES = {
     # From one package to another: the modules that kept their names, and those that took new ones.
     ("", "fitting"): "hyperparameters priors",
     ("", "inputs"): "extras",
-    ("", "models.core"): "mixture",
+    ("", "models"): "mixture",
     ("", "models.macg"): "jacobian:likelihood",
     ("linalg", "solver"): "columns krylov pencil power signal:leading",
     ("models", "kernels"): "plan:search_plan",
     ("models", "models"): "error_scale:migrations",
     ("models", "models.calibration"): "concentration",
-    ("models", "models.core"): "base correlation kriging mixture repeats subspace "
+    ("models", "models.core"): "base correlation kriging repeats subspace "
     "attachments:prior_sync kernel:correlation prior:subspace scalar:scalar_gp spanned:global_basis "
     "trial:working_copy alignment",
     ("models", "models.latent"): "latent_errors:errors latent_posterior:posterior",

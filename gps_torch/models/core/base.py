@@ -17,10 +17,10 @@ from gps_torch.models.calibration.folds import Family, by_level, without
 from gps_torch.models.core.correlation import adapt_kernel
 from gps_torch.models.core.host import copy_to_host, suits_host
 from gps_torch.models.core.kriging import Kriging
-from gps_torch.models.core.mixture import PosteriorMixture
 from gps_torch.models.core.repeats import SAME_DATA, first_disagreement, first_occurrences, without_twins
 from gps_torch.models.core.scalar_gp import ScalarGP
 from gps_torch.models.core.working_copy import Trial
+from gps_torch.models.mixture import PosteriorMixture
 
 
 class Folds(Protocol):

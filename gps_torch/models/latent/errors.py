@@ -9,12 +9,12 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from gps_torch.distributions.chart import LOG_STRETCH, unit_factor
-from gps_torch.distributions.quantiles import resolved_directions
 from gps_torch.linalg.autograd import linearised, tracked
 from gps_torch.linalg.dense import diagonal, identity_like, side_by_side
 from gps_torch.linalg.spectral import adjoint
 from gps_torch.models.calibration.constants import HEAVIEST_TAIL, LEVEL, WIDEST_ANGLE
 from gps_torch.models.calibration.errors import Calibration
+from gps_torch.models.latent.quantiles import resolved_directions
 
 
 def nominal_tangent(centre: Tensor, deviation: Tensor) -> Tensor:

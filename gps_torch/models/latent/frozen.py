@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gps_torch.distributions.quantiles import RadiusTable
 from gps_torch.inputs import Array, as_level
 from gps_torch.linalg.autograd import recording
 from gps_torch.linalg.dense import chunks, gram_cholesky, orthonormal_factor
@@ -13,6 +12,7 @@ from gps_torch.models.calibration.errors import Calibration
 from gps_torch.models.core.frozen import FORMAT_2, FrozenModel, is_bare, large_empty
 from gps_torch.models.core.kriging import unit_weights
 from gps_torch.models.latent.errors import leading_directions, scale_and_tail
+from gps_torch.models.latent.quantiles import RadiusTable
 
 
 class FrozenLatent(FrozenModel):

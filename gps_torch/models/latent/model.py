@@ -260,12 +260,15 @@ class LatentSubspaceGP(CrossValidated, SubspaceModel):
         return super().fold(held).commit({"_start": without(blocks, held).flatten(0, 1)})
 
     def residual_norms(self, kriging: Kriging) -> Tensor:
-        if len(self.used) < FEWEST_POINTS:  # A would fit the residuals away, so the prior's size stands in.
-            return kriging.leave_one_out()[1].sqrt()
+        """A was fitted to these residuals. So they tell where errors are large, and the prior how large."""
+        variances = kriging.leave_one_out()[1]
+        if len(self.used) < FEWEST_POINTS:
+            return variances.sqrt()
         coefficients, matrices = self._aligned(kriging)
         inverses = torch.linalg.inv_ex(coefficients.unflatten(0, (-1, self.k))).inverse
         tangents = normal_residuals(self._bases(), matrices, kriging.residual_weights()) @ inverses
-        return length(tangents.flatten(1)) / length(inverses.flatten(1))
+        norms = length(tangents.flatten(1)) / length(inverses.flatten(1))
+        return norms / (norms.square() / variances).mean().sqrt()
 
     def held_out_errors(self, indices: Tensor) -> Tensor:
         """The distances, and nominal errors whose ratio to them is that of the angles' tangents."""

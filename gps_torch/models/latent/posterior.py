@@ -10,12 +10,12 @@ from torch import Tensor
 from gps_torch.distributions import PerturbedSubspace, SubspaceDistribution
 from gps_torch.distributions.base import ByMember, as_levels
 from gps_torch.distributions.chart import half_normal
-from gps_torch.distributions.quantiles import ACROSS, ALONG, RadiusTable
 from gps_torch.distributions.radius import compact_normals
 from gps_torch.grassmann import angles_between
 from gps_torch.inputs import Array
 from gps_torch.linalg.dense import chunks, identity_like, orthonormal_factor
 from gps_torch.models.latent.errors import leading_directions
+from gps_torch.models.latent.quantiles import ACROSS, ALONG, RadiusTable
 from gps_torch.storage.basis import GlobalBasis
 
 

@@ -1,11 +1,11 @@
 """The distribution of the distance from a :class:`PerturbedSubspace` to its mean, without any draw.
 
-The tangents of a draw's angles are the singular values of s D T^-T (see :mod:`.chart`). In the eigenbases of
-its row and column covariances, that matrix has independent entries of variance sigma_i lambda_j, both
-descending. It is folded into a bidiagonal matrix, as Householder reflections would fold it: column j from the
-diagonal down into one entry, and the rest of row j into the next. Each gets its root mean square, and the
-singular values are then the typical tangents. That keeps the sum of their squares, which decides a narrow
-distribution, and it is exact for lines and hyperplanes.
+The tangents of a draw's angles are the singular values of s D T^-T, as in ``distributions.chart``. In the
+eigenbases of its row and column covariances, that matrix has independent entries of variance sigma_i
+lambda_j, both descending. It is folded into a bidiagonal matrix, as Householder reflections would fold it:
+column j from the diagonal down into one entry, and the rest of row j into the next. Each gets its root mean
+square, and the singular values are then the typical tangents. That keeps the sum of their squares, which
+decides a narrow distribution, and it is exact for lines and hyperplanes.
 
 A draw is described by one random size, which multiplies those tangents. Its square is s^2 times a weighted
 sum of chi-squares, in which each entry counts by its effect on the distance.
