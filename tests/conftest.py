@@ -19,7 +19,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-LONGEST = ("test_manual.py", "test_anemometer.py", "test_inference.py", "test_bayes.py", "test_package.py")
+LONGEST = (
+    "test_manual.py",
+    "test_anemometer.py",
+    "test_inference.py",
+    "test_validation.py",
+    "test_export.py",
+)
 """Workers take one file at a time. These go first, so that the workers finish together."""
 
 

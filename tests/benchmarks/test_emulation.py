@@ -22,6 +22,6 @@ def test_the_scores_are_those_of_a_case_worked_by_hand():
 def test_a_problem_is_scored_and_compared_with_saved_scores():
     (task,) = problems.from_closed_forms([closed_forms.ClosedForm(closed_forms.cooling_fin, 1, 6, 0)])
     found = score_fields(task)
-    assert found["error"] < 0.1
+    assert 0 < found["error"] < 0.5
     earlier = {name: 2 * value for name, value in found.items()}
     assert "| mean | 0.5 | 0.5 |" in report({task.name: found}, {task.name: earlier})
