@@ -1,7 +1,7 @@
 """The model that interpolates the most probable matrices behind the subspaces. It extends the paper."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -14,7 +14,7 @@ from gps_torch.distributions import PerturbedSubspaceProcess
 from gps_torch.grassmann import angles_between
 from gps_torch.inputs import Array, check_count, check_memory
 from gps_torch.kernels import WarpedKernel
-from gps_torch.kernels.settings import INDEPENDENT_ROWS, LEAST_NUGGET
+from gps_torch.kernels.settings import EVIDENCE, INDEPENDENT_ROWS, LEAST_NUGGET
 from gps_torch.linalg.autograd import first_order, plain, tracked, transformed, varied
 from gps_torch.linalg.dense import (
     block_precision,
@@ -26,7 +26,7 @@ from gps_torch.linalg.dense import (
     orthonormal_factor,
     side_by_side,
 )
-from gps_torch.models.calibration.constants import WIDEST_ANGLE
+from gps_torch.models.calibration.constants import REFIT_EVALUATIONS, WIDEST_ANGLE
 from gps_torch.models.calibration.errors import Calibration
 from gps_torch.models.calibration.folds import FEWEST_POINTS, without
 from gps_torch.models.core.alignment import (
@@ -253,6 +253,18 @@ class LatentSubspaceGP(CrossValidated, SubspaceModel):
         shape = partial(centre.new_zeros, len(columns), 1)
         arguments = partial(posterior_arguments, deviation, shape, Calibration.guess(2))
         return LatentFolds(LatentPosterior(self.data.basis, centre, arguments, 1), self._bases()[chosen])
+
+    def calibration(self, refit: Callable[..., Self]) -> Mapping[str, object]:
+        """As for the snapshot model. A kernel that is far from its best fit is kept in the folds too.
+
+        Folds that fitted it would measure the errors of another kernel than the one that predicts.
+        """
+        self.check_folds()
+        fitted = refit(self.trial(), self.present_plan(), REFIT_EVALUATIONS)
+        unfitted = (
+            fitted.log_marginal_likelihood() - self.log_marginal_likelihood() > EVIDENCE * INDEPENDENT_ROWS
+        )
+        return super().calibration((lambda fold, *_: fold) if unfitted else refit)
 
     def fold(self, held: Tensor) -> Self:
         """As for any model. Its search for A starts from this one's."""
